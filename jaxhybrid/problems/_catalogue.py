@@ -56,9 +56,7 @@ def _at(value: float, *points: Sequence[float], kind: Kind = "global") -> list[M
 
 def _per_block(minima: list[Minimum]) -> _Minima:
     """The stationary points of a sum over blocks that have every block at the same one of `minima`."""
-    return lambda n: [
-        Minimum(m.fun * (n // m.x.size), repeat(m.x, n), m.kind) for m in minima if m.x is not None
-    ]
+    return lambda n: [Minimum(m.fun * (n // m.x.size), repeat(m.x, n), m.kind) for m in minima if m.x is not None]
 
 
 def _per_size(minima: dict[int, list[Minimum]]) -> _Minima:
@@ -107,9 +105,7 @@ _GOLDSTEIN_PRICE_MINIMA = [
     *_at(84, [1.8, 0.2], kind="local"),
     *_at(840, [1.2, 0.8], kind="local"),
 ]
-_HIMMELBLAU_MINIMA = _at(
-    0, [3, 2], [-2.80511809, 3.13131252], [-3.77931025, -3.28318599], [3.58442834, -1.84812653]
-)
+_HIMMELBLAU_MINIMA = _at(0, [3, 2], [-2.80511809, 3.13131252], [-3.77931025, -3.28318599], [3.58442834, -1.84812653])
 _PENALTY_1_MINIMA = {2: _at(8.3577808e-6, [0.35355985] * 2), 4: _at(2.2499775009e-5, [0.2500075] * 4)}
 _WATSON_MINIMA = {
     4: _at(6.95877267859e-2, [-0.183048079, 1.08073869, -0.452658809, 0.614456339]),
@@ -183,9 +179,7 @@ _ENTRIES = {
     ),
     "diagonal-4": _Entry(f.diagonal_4, _PAIRS, [1], _ZERO_AT_ORIGIN, _ANDREI),
     "diagonal-5": _Entry(f.diagonal_5, _ANY, [1.1], _per_block(_at(math.log(2), [0])), _ANDREI, default_n=3),
-    "freudenstein-roth": _Entry(
-        f.freudenstein_roth, _PAIRS, [0.5, -2], _freudenstein_roth_minima, f"{_MGH} 2"
-    ),
+    "freudenstein-roth": _Entry(f.freudenstein_roth, _PAIRS, [0.5, -2], _freudenstein_roth_minima, f"{_MGH} 2"),
     "goldstein-price": _Entry(
         f.goldstein_price, _TWO, [-0.5, 0.25], _per_block(_GOLDSTEIN_PRICE_MINIMA), _BURKARDT, _BURKARDT_START
     ),

@@ -1,0 +1,113 @@
+"""Test sets that others wrote: CUTEst through sif2jax, and NIST's nonlinear regressions."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.numpy import arctan, cos, exp, pi, sin
+
+
+class Case(NamedTuple):
+    name: str
+    fun: Callable[[jax.Array], jax.Array]
+    x0: np.ndarray
+    certified: np.ndarray | None = None
+
+
+def cutest(names: list[str]) -> list[Case]:
+    """The named unconstrained problems, in the precision that JAX is set to."""
+    # Registering the two parent packages without running them skips the constrained problems,
+    # which take 90 s to import and switch float64 on.
+    for parent in ("sif2jax", "sif2jax.cutest"):
+        if parent not in sys.modules:
+            sys.modules[parent] = importlib.util.module_from_spec(importlib.util.find_spec(parent))
+    package = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+
+    def case(name: str) -> Case:
+        problem = getattr(package, name if name[0].isalpha() else name.replace("10", "TEN", 1))()
+        x0, unravel = ravel_pytree(problem.y0)
+        return Case(name, lambda x: problem.objective(unravel(x), problem.args), np.asarray(x0))
+
+    return [case(name) for name in names]
+
+
+def _rise(b: jax.Array, x: jax.Array) -> jax.Array:
+    return b[0] * (1 - exp(-b[1] * x))
+
+
+def _chwirut(b: jax.Array, x: jax.Array) -> jax.Array:
+    return exp(-b[0] * x) / (b[1] + b[2] * x)
+
+
+def _gauss(b: jax.Array, x: jax.Array) -> jax.Array:
+    return b[0] * exp(-b[1] * x) + sum(b[i] * exp(-((x - b[i + 1]) ** 2) / b[i + 2] ** 2) for i in (2, 5))
+
+
+def _lanczos(b: jax.Array, x: jax.Array) -> jax.Array:
+    return sum(b[i] * exp(-b[i + 1] * x) for i in (0, 2, 4))
+
+
+def _rational(b: jax.Array, x: jax.Array) -> jax.Array:
+    top = len(b) // 2 + 1
+    return sum(b[i] * x**i for i in range(top)) / (1 + sum(b[top + i] * x ** (i + 1) for i in range(top - 1)))
+
+
+def _enso(b: jax.Array, x: jax.Array) -> jax.Array:
+    cycles = ((12, b[1], b[2]), (b[3], b[4], b[5]), (b[6], b[7], b[8]))
+    return b[0] + sum(c * cos(2 * pi * x / period) + s * sin(2 * pi * x / period) for period, c, s in cycles)
+
+
+_NIST_MODELS = {
+    "Bennett5": lambda b, x: b[0] * (b[1] + x) ** (-1 / b[2]),
+    "BoxBOD": _rise,
+    "Chwirut1": _chwirut,
+    "Chwirut2": _chwirut,
+    "DanWood": lambda b, x: b[0] * x ** b[1],
+    "ENSO": _enso,
+    "Eckerle4": lambda b, x: b[0] / b[1] * exp(-0.5 * ((x - b[2]) / b[1]) ** 2),
+    "Gauss1": _gauss,
+    "Gauss2": _gauss,
+    "Gauss3": _gauss,
+    "Hahn1": _rational,
+    "Kirby2": _rational,
+    "Lanczos1": _lanczos,
+    "Lanczos2": _lanczos,
+    "Lanczos3": _lanczos,
+    "MGH09": lambda b, x: b[0] * (x**2 + x * b[1]) / (x**2 + x * b[2] + b[3]),
+    "MGH10": lambda b, x: b[0] * exp(b[1] / (x + b[2])),
+    "MGH17": lambda b, x: b[0] + b[1] * exp(-x * b[3]) + b[2] * exp(-x * b[4]),
+    "Misra1a": _rise,
+    "Misra1b": lambda b, x: b[0] * (1 - (1 + b[1] * x / 2) ** -2),
+    "Misra1c": lambda b, x: b[0] * (1 - (1 + 2 * b[1] * x) ** -0.5),
+    "Misra1d": lambda b, x: b[0] * b[1] * x / (1 + b[1] * x),
+    "Nelson": lambda b, x1, x2: b[0] - b[1] * x1 * exp(-b[2] * x2),
+    "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
+    "Rat43": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
+    "Roszman1": lambda b, x: b[0] - b[1] * x - arctan(b[2] / (x - b[3])) / pi,
+    "Thurber": _rational,
+}
+
+
+def nist(folder: Path) -> list[Case]:
+    """The 54 runs of NIST StRD (doi:10.18434/T43G6C): 27 sums of squares, each from two starts."""
+
+    def cases(name: str) -> list[Case]:
+        lines = (folder / f"{name}.dat").read_text(encoding="utf-8-sig").splitlines()
+        # NIST's layout: parameter rows from line 41, data from line 61.
+        *starts, certified, _ = np.loadtxt([row.split("=")[1] for row in lines[40:59] if "=" in row]).T
+        y, *predictors = np.loadtxt(lines[60:]).T
+        y = np.log(y) if name == "Nelson" else y
+
+        def fun(b: jax.Array) -> jax.Array:
+            return jnp.sum((_NIST_MODELS[name](b, *predictors) - y) ** 2)
+
+        return [Case(f"{name}-{i}", fun, x0, certified) for i, x0 in enumerate(starts, 1)]
+
+    return [case for name in _NIST_MODELS for case in cases(name)]

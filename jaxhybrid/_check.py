@@ -1,0 +1,66 @@
+"""The test behind `gtol=None`: is a point where the run has stalled a minimum?
+
+H cannot say: in a narrow valley it is too small in just the direction that still leads down. So the check
+solves the Newton equation ∇²f z = −g afresh, by linear conjugate gradients, with each product taken as a
+difference of gradients. x stays put, and each product is one more evaluation in the solver's one loop.
+
+Vectors here are in units of the size w of each unknown, and values in units of Σ|gᵢ|wᵢ, the first-order change
+of f when every unknown changes by its own size. So nothing depends on the units of f or x.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._algebra import dot, largest
+from jaxhybrid._stopping import Stopping
+
+# A residual this far below the gradient is the rounding of the products.
+_SOLVED = 1e-6
+
+
+class Check(NamedTuple):
+    z: Array  # the Newton step so far
+    r: Array  # the gradient of the quadratic model there
+    p: Array  # the direction being probed
+    unit: Array
+    gain: Array  # the decrease of the model at z
+    probes: Array
+
+    @staticmethod
+    def begin(g: Array, w: Array) -> "Check":
+        unit = jnp.sum(jnp.abs(g * w))
+        r = g * w / unit
+        return Check(jnp.zeros_like(g), r, -r, unit, jnp.zeros_like(unit), jnp.int32(0))
+
+    def reach(self, stop: Stopping) -> Array:
+        """How far to probe along p: √ε balances rounding against the error of a forward difference."""
+        return stop.eps**0.5 / largest(self.p)
+
+    def after_probe(self, stop: Stopping, y: Array, w: Array) -> tuple["Check", Array]:
+        """One CG iteration, given the change y of the gradient; and whether the curvature was positive."""
+        t = self.reach(stop)
+        Ap = y * w / self.unit / t
+        rr, pAp = dot(self.r, self.r), dot(self.p, Ap)
+        convex = (pAp > 0) & (pAp < jnp.inf)
+        alpha = jnp.where(convex, rr / pAp, t)
+        r = self.r + alpha * Ap
+        p = -r + dot(r, r) / rr * self.p
+        return Check(self.z + alpha * self.p, r, p, self.unit, self.gain + alpha * rr / 2, self.probes + 1), convex
+
+    def verdict(self, stop: Stopping, f: Array, stuck: Array) -> tuple[Array, Array]:
+        """Whether x is a minimum, and whether further probes could still show that it is."""
+        level = jnp.abs(f) / self.unit
+        tolerance = jnp.where(stuck, stop.leniency, stop.resolution) * level
+        residual = jnp.sum(jnp.abs(self.r))
+        # Under a large offset f cannot see a long step, which is worth trying all the same.
+        near = stuck | (largest(self.z) <= stop.eps ** (1 / 3))
+        small_gain = near & (self.gain <= tolerance + stop.resolution)
+        # At a zero of f no more than f itself is at stake, and the rounding of x explains that much.
+        solved = (residual <= tolerance + _SOLVED) | (level <= stop.resolution)
+        confirmed = small_gain & solved & ((self.probes > 0) | (stop.resolution * level >= 1))
+
+        # Once the gain is too large, go on only until z is a good step to search along.
+        useful = small_gain | ((residual > self.gain) & (largest(self.z) <= 1))
+        return confirmed, useful & (residual > 0) & (self.probes < min(3 * self.z.size + 5, 100))

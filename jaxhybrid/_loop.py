@@ -1,0 +1,150 @@
+"""The compiled driver: one `while_loop` that evaluates the objective once per pass and feeds the transition."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhybrid import _core, _kernel
+from jaxhybrid._algebra import norm
+from jaxhybrid._method import Method
+from jaxhybrid._objective import Objective
+from jaxhybrid._options import first_curvature, in_precision
+from jaxhybrid._result import History
+from jaxhybrid._state import Phase, State
+from jaxhybrid.curvature import Dense, LimitedMemory, TwoSided
+from jaxhybrid.directions import Step
+
+
+class Inputs(NamedTuple):
+    """The arrays that a run depends on."""
+
+    start: Any  # the leaves of x0; or a State to resume, with x as leaves
+    params: list[Any]
+    method: Method
+    hess_inv0: Any = None
+
+
+class Carry(NamedTuple):
+    state: State
+    history: History | None
+
+
+class Outcome(NamedTuple):
+    """What is kept of a finished run. Vectors are flat."""
+
+    x: Array
+    fun: Array
+    g: Array
+    H: Any
+    aux: Any
+    status: Array
+    nit: Array
+    nfev: Array
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """The static half of a run. `rows` is the length of the history, 0 for none."""
+
+    objective: Objective
+    rows: int = 0
+    record_x: bool = False
+
+    def prepare(self, inputs: Inputs) -> Inputs:
+        """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
+        objective = self.objective
+        start, params, method, hess_inv0 = jax.tree.map(_constant, inputs)
+        method = in_precision(method, objective.dtype)
+        if isinstance(start, State):
+            return Inputs(start._replace(x=objective.ravel(start.x)), params, method)
+        x = objective.ravel(start)
+        return Inputs(x, params, method, first_curvature(method.model, hess_inv0, x))
+
+    def begin(self, inputs: Inputs) -> Carry:
+        if isinstance(inputs.start, State):
+            state = _core.resume(inputs.method, inputs.start)
+        else:
+            state = _core.start(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0)
+        if not self.rows:
+            return Carry(state, None)
+        column = jnp.full(self.rows, jnp.nan, state.x.dtype)
+        path = jnp.full((self.rows, state.x.size), jnp.nan, state.x.dtype) if self.record_x else None
+        blank = History(column, column, column, jnp.zeros(self.rows, jnp.int32), path)
+        return Carry(state, _record(blank, state, state.x, state.nfev > 0))
+
+    def one_pass(self, inputs: Inputs, carry: Carry) -> Carry:
+        before, history = carry
+        x, f, g, aux = self.objective(_core.next_point(before), inputs.params)
+        state = _core.advance(inputs.method, before, x, f, g, aux)
+        if history is not None:
+            first = before.nfev == 0
+            history = _record(history, state, before.x, first | (state.nit > before.nit))
+        return Carry(state, history)
+
+    def run(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
+        """Pass after pass, to the end or until `nit` reaches `until`."""
+
+        def going(carry: Carry) -> Array:
+            state = carry.state
+            if until is None:
+                return ~state.done
+            # A check belongs to the iteration before it.
+            return ~state.done & ((state.nit < until) | (state.phase != int(Phase.SEARCH)))
+
+        return lax.while_loop(going, lambda carry: self.one_pass(inputs, carry), carry)
+
+    def end(self, carry: Carry) -> Outcome:
+        state = carry.state
+        return Outcome(
+            state.x, state.fun, state.g, state.H, state.aux, state.status, state.nit, state.nfev, carry.history
+        )
+
+    def solve(self, inputs: Inputs) -> Outcome:
+        return self.end(self.run(inputs, self.begin(inputs)))
+
+    def stored_entries(self, method: Method) -> int:
+        """The size of H."""
+        n, model = self.objective.layout.size, method.model
+        if isinstance(model, LimitedMemory):
+            return 2 * model.pairs * max(n, model.pairs)
+        return n * n if isinstance(model, Dense | TwoSided) else n
+
+    def is_small(self, method: Method) -> bool:
+        """Whether the whole loop can be one CPU kernel."""
+        if not _kernel.available(self.stored_entries(method)):
+            return False
+        leaves, rule = jax.tree.flatten(method.direction)
+        return self.objective.remembered(_fits_kernel, self.objective, rule, len(leaves))
+
+    def fastest(self, function: Any, inputs: Inputs) -> Any:
+        """`function`, which runs this loop on `inputs`, as one kernel if it can be."""
+        small = self.is_small(inputs.method) and _kernel.on_one_device(inputs)
+        return _kernel.single_kernel(function) if small else function
+
+
+def _fits_kernel(objective: Objective, rule: Any, numbers: int) -> bool:
+    """A researcher's own coefficient is as much a part of the kernel as the objective is."""
+
+    def direction(v: Array, number: Array) -> Array:
+        return rule.unflatten([number] * numbers)(Step(v, v, v, number), v)
+
+    types = (jax.ShapeDtypeStruct(shape, objective.dtype) for shape in ((objective.layout.size,), ()))
+    return _kernel.fits(objective.jaxpr) and _kernel.fits(jax.make_jaxpr(direction)(*types).jaxpr)
+
+
+def _constant(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def _record(history: History, state: State, x_before: Array, moved: Array) -> History:
+    row = History(state.fun, state.gnorm, norm(state.x - x_before), state.nfev, None if history.x is None else state.x)
+
+    def write(column: Array, value: Array) -> Array:
+        old = lax.dynamic_index_in_dim(column, state.nit, keepdims=False)
+        return lax.dynamic_update_index_in_dim(column, jnp.where(moved, value, old), state.nit, 0)
+
+    return jax.tree.map(write, history, row)

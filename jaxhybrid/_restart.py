@@ -1,0 +1,88 @@
+"""The rare half of the transition: the first evaluation, and what follows a stall.
+
+A run has stalled when a search fails, when it has long made no progress, or when its next step is negligible.
+With `gtol=None` the check then probes whether x is a minimum. If it is not, H is reset and the run goes on; a
+second stall with nothing gained ends it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._algebra import dot, norm, select
+from jaxhybrid._check import Check
+from jaxhybrid._method import Method
+from jaxhybrid._state import Phase, Point, State, code, search_along
+from jaxhybrid._status import Status
+from jaxhybrid._stopping import Marks, Stopping
+
+# A fresh H is this much larger than its first trial step needs: the update mends too large an H more quickly.
+_OPTIMISM = 10.0
+
+
+class _Plan(NamedTuple):
+    """What to do about a stall: end with `status`, evaluate at `step` as a probe, or search along `step`."""
+
+    status: Array
+    probing: Array
+    step: Array
+    check: Check
+
+
+def restart(method: Method, state: State, point: Point) -> State:
+    """Begin a search with a fresh H, or ask for the check's next probe, or end the run."""
+    stop, model = method.stopping, method.model
+    warm = state.phase == int(Phase.WARM_START)
+    first = warm | (state.phase == int(Phase.START))
+    opened = state._replace(**point._asdict(), marks=Marks.at_start(point.x, point.fun, point.gnorm))
+    state = select(first, opened, state)
+
+    stuck = state.marks.stuck(stop, state.fun, state.gnorm) | (not method.safeguarded)
+    plan = _probe(stop, state, point, stuck) if stop.gtol is None else _give_up_or_retry(stop, state, stuck)
+    ran_off = (plan.status > int(Status.CONVERGED)) & state.marks.ran_off(stop, state.x, state.fun)
+    status = code(first, _judge_start(point), code(ran_off, Status.UNBOUNDED, plan.status))
+    probing = plan.probing & ~first
+
+    # A run's first trial has unit length, or as much more as it takes to change a very large x.
+    length = norm(jnp.where(first, stop.eps**0.5 * state.x, plan.step))
+    length = jnp.where(first, jnp.maximum(1, length), length)
+    scale = _OPTIMISM * length / state.gnorm if method.safeguarded else jnp.ones_like(length)
+    fresh = model.reset(state.H, jnp.where((scale > 0) & (scale < jnp.inf), scale, 1))
+    H, Hg = model.at(select(warm | probing | (status != int(Status.RUNNING)), state.H, fresh), state.g)
+
+    d = jnp.where(first, -Hg, plan.step)
+    slope = dot(state.g, d)
+    t = length / norm(d) if method.safeguarded else method.search.first_step(slope, 0 * length, length)
+    marks = select(first | probing, state.marks, state.marks.after_stall(state.fun, state.gnorm))
+    state = state._replace(H=H, Hg=Hg, marks=marks, check=plan.check, status=status)
+    state = search_along(method, state, d, slope, jnp.where(first & ~warm, t, 1), Phase.SEARCH)
+    search = state.search._replace(t=jnp.where(probing, 1, state.search.t))
+    return state._replace(search=search, phase=code(probing, Phase.CHECK, Phase.SEARCH))
+
+
+def _judge_start(point: Point) -> Array:
+    status = code(jnp.isfinite(point.gnorm), Status.RUNNING, Status.NONFINITE_GRADIENT)
+    status = code(jnp.isfinite(point.fun), status, Status.NONFINITE_VALUE)
+    return code(jnp.all(jnp.isfinite(point.x)), status, Status.NONFINITE_X)
+
+
+def _probe(stop: Stopping, state: State, point: Point, stuck: Array) -> _Plan:
+    """Without a `gtol`, the check decides; and its Newton step is the way out of a false stall."""
+    w = state.marks.scales(stop, state.x)
+    probed = state.check.after_probe(stop, point.g - state.g, w)
+    check, convex = select(state.phase == int(Phase.CHECK), probed, (Check.begin(state.g, w), jnp.bool_(True)))
+    confirmed, undecided = check.verdict(stop, state.fun, stuck)
+    probing = convex & ~confirmed & undecided
+    status = code(convex & confirmed, Status.CONVERGED, code(stuck & ~probing, Status.NO_PROGRESS, Status.RUNNING))
+    return _Plan(status, probing, jnp.where(probing, check.reach(stop) * check.p, check.z) * w, check)
+
+
+def _give_up_or_retry(stop: Stopping, state: State, stuck: Array) -> _Plan:
+    """With a `gtol`, a stall is never a success. It is put down to precision if g is small beside f, or f is 0."""
+    w = state.marks.scales(stop, state.x)
+    check = Check.begin(state.g, w)
+    level = jnp.abs(state.fun) / check.unit
+    at_floor = (stop.leniency * level >= 1) | ((level <= stop.resolution) & (state.nit > 0))
+    status = code(stuck, code(at_floor, Status.PRECISION, Status.NO_PROGRESS), Status.RUNNING)
+    return _Plan(status, jnp.bool_(False), check.reach(stop) * check.p * w, state.check)

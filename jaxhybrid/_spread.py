@@ -1,0 +1,119 @@
+"""Spreading a batch over CPU cores, with threads, or over devices, with `shard_map`."""
+
+import concurrent.futures
+import functools
+import os
+import threading
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhybrid._algebra import norm
+from jaxhybrid._loop import Inputs, Outcome
+from jaxhybrid._schedules import Batch, Best
+from jaxhybrid._watch import Bar, next_stretch
+
+_MOST_ENTRIES_PER_CHUNK = 2**18
+_UPDATES_OF_A_BAR = 20
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def over_threads(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome, Best]:
+    """From Python: each thread takes chunks of about a tenth of a second, so that Ctrl-C is answered promptly."""
+    lanes, n = inputs.start.shape
+    threads = min(cores(), lanes) if jax.default_backend() == "cpu" else 1
+    room = min(-(-lanes // threads), max(_MOST_ENTRIES_PER_CHUNK // (n + 4 * batch.loop.rows + 1), batch.width))
+    # A pool that is not refilled several times over is no better than `vmap`.
+    least = min(room, 4 * batch.width if batch.schedule == "pool" else 1)
+    chunk = batch.loop.objective.compiled(_chunk, batch, room).lower(inputs, np.int32(0), np.int32(0)).compile()
+    runs = jax.tree.map(lambda a: np.empty((lanes, *a.shape[1:]), a.dtype), chunk.out_info[0])
+    x64, bar = jnp.result_type(float) == jnp.float64, Bar("run", lanes) if progress else None
+    lock, cancelled = threading.Lock(), threading.Event()
+    taken = finished = 0
+    leader: Any = (np.inf, -1, None)
+
+    def work() -> None:
+        nonlocal taken, finished, leader
+        size = least
+        while not cancelled.is_set():
+            with lock:
+                first, count = taken, min(size, lanes - taken, max(least, (lanes - taken) // threads, size // 8))
+                taken += count
+            if count == 0:
+                return
+            began = time.perf_counter()
+            with jax.enable_x64(x64):  # a setting of the caller's thread
+                rows, best, rank = chunk(inputs, np.int32(first), np.int32(count))
+            for all_, part in zip(jax.tree.leaves(runs), jax.tree.leaves(rows), strict=True):
+                all_[first : first + count] = np.asarray(part)[:count]
+            size = min(max(next_stretch(count, time.perf_counter() - began), least), room)
+            with lock:
+                finished += count
+                leader = min(leader, (float(rank), first, best), key=lambda entry: entry[:2])
+                if bar is not None:
+                    bar.show(finished, leader[2].outcome.fun, np.linalg.norm(np.asarray(leader[2].outcome.g)))
+
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        for worker in concurrent.futures.as_completed([pool.submit(work) for _ in range(threads)]):
+            worker.result()
+    finally:
+        cancelled.set()
+        pool.shutdown(wait=False)
+        if bar is not None:
+            bar.close()
+    return runs, leader[2]
+
+
+def _chunk(batch: Batch, room: int, inputs: Inputs, first: Array, count: Array) -> tuple[Outcome, Best, Array]:
+    runs, best = batch.run(inputs, first, count, room)
+    return runs, best, best.rank
+
+
+def in_program(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome, Best]:
+    """Inside one compiled program; in parts, if a bar is to be updated between them."""
+    lanes = len(inputs.start)
+    if not progress:
+        return batch.run(inputs, 0, lanes, lanes)
+    room, bar = -(-lanes // _UPDATES_OF_A_BAR), Bar("run", lanes)
+
+    def part(best: Best, first: Array) -> tuple[Best, Outcome]:
+        count = jnp.minimum(room, lanes - first)
+        runs, found = batch.run(inputs, first, count, room)
+        best = best.or_better(found)
+        show = lambda done, fun, gnorm: bar.show(done, fun, gnorm, last=done == lanes)  # noqa: E731
+        jax.debug.callback(show, first + count, best.outcome.fun, norm(best.outcome.g))
+        return best, runs
+
+    best, runs = lax.scan(part, batch.blanks(inputs, 0)[1], jnp.arange(0, lanes, room, dtype=jnp.int32))
+    return jax.tree.map(lambda a: a.reshape(len(a) * room, *a.shape[2:])[:lanes], runs), best
+
+
+def over_mesh(batch: Batch, mesh: jax.sharding.Mesh, inputs: Inputs) -> tuple[Outcome, Best]:
+    """Each device solves its share of the lanes alone. They meet once, at the end, to find the best."""
+    lanes, axes = len(inputs.start), mesh.axis_names
+    share, split, whole = -(-lanes // mesh.size), jax.P(axes), jax.P()
+
+    def padded(array: Array) -> Array:
+        extra = share * mesh.size - lanes
+        return jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1)) if extra else array
+
+    specs = Inputs(split, [split if own else whole for own in batch.own], whole, whole)  # type: ignore[arg-type]
+    params = [padded(param) if own else param for param, own in zip(inputs.params, batch.own, strict=True)]
+
+    @functools.partial(jax.shard_map, mesh=mesh, in_specs=(specs,), out_specs=(split, whole), check_vma=False)
+    def on_device(inputs: Inputs) -> tuple[Outcome, Best]:
+        offset = lax.axis_index(axes) * share
+        runs, best = batch.run(inputs, 0, jnp.clip(lanes - offset, 0, share), share)
+        best = best._replace(lane=jnp.where(best.lane < 0, best.lane, best.lane + offset))
+        return runs, lax.all_gather(best, axes).lowest()
+
+    runs, best = on_device(inputs._replace(start=padded(inputs.start), params=params))
+    return jax.tree.map(lambda a: a[:lanes], runs), best

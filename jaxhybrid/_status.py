@@ -1,0 +1,62 @@
+"""Why a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The values of `Result.status`. Only `CONVERGED` is a success."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    MAXITER = 1
+    MAXFEV = 2
+    PRECISION = 3
+    NO_PROGRESS = 4
+    UNBOUNDED = 5
+    NONFINITE_X = 6
+    NONFINITE_VALUE = 7
+    NONFINITE_GRADIENT = 8
+    UPHILL = 9
+    SMALL_STEP = 10
+    SMALL_DECREASE = 11
+    STOPPED = 12
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_FLOAT64 = "use float64, which needs jax.config.update('jax_enable_x64', True)"
+
+_MESSAGES = {
+    Status.RUNNING: "Not finished. Call `step` again, or pass the state to `minimize`.",
+    Status.CONVERGED: "Converged: the gradient vanishes to the tolerance.",
+    Status.MAXITER: "Reached the iteration limit. Raise `maxiter`, or rescale the unknowns to similar sizes.",
+    Status.MAXFEV: "Reached the evaluation limit. Raise `maxfev`, or rescale the unknowns to similar sizes.",
+    Status.PRECISION: (
+        "At the limit of floating-point precision, with the gradient still above `gtol`. "
+        f"Loosen `gtol` or leave it at None; or {_FLOAT64}."
+    ),
+    Status.NO_PROGRESS: (
+        "The line search finds no lower point, yet x could not be confirmed as a minimum. Check that the objective "
+        "is smooth and finite near x and that its gradient is right. If so, precision is the limit: "
+        f"rescale the unknowns, or {_FLOAT64}."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded below, or has no minimum at a finite x. Check its sign, or add a penalty."
+    ),
+    Status.NONFINITE_X: "`x0` holds NaN or inf. Start from a finite point.",
+    Status.NONFINITE_VALUE: "The objective is NaN or inf at `x0`. Start where it is finite.",
+    Status.NONFINITE_GRADIENT: (
+        "The gradient is NaN or inf at `x0`. Start elsewhere, or look for a sqrt or norm at zero, "
+        "or a `where` with a non-finite branch."
+    ),
+    Status.UPHILL: (
+        "The published direction points uphill or is not finite. "
+        "Pass `restart=True` to `as_published`, or give the method by name."
+    ),
+    Status.SMALL_STEP: "The step fell to `xtol` before the gradient test was met. Lower `xtol` to go on.",
+    Status.SMALL_DECREASE: "The change of f fell to `ftol` before the gradient test was met. Lower `ftol` to go on.",
+    Status.STOPPED: "Stopped by the callback. Return a false value from it to go on.",
+}

@@ -1,0 +1,62 @@
+"""What the loop asks of a curvature model, and the model that learns nothing."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._part import Part
+
+
+class Pair(NamedTuple):
+    """A step s and the change y = g − g₋ that it caused. `Hg_prev` is Hg₋ with the H before the update."""
+
+    s: Array
+    y: Array
+    g: Array
+    g_prev: Array
+    Hg_prev: Array
+
+
+class Curvature(Part):
+    """A way to store and update H. The stored form is a pytree of arrays that only the model reads."""
+
+    def init(self, x: Array) -> Any:
+        """H = I, for vectors like x."""
+        raise NotImplementedError
+
+    def reset(self, H: Any, scale: Array) -> Any:
+        """Forget every pair: H = scale · I."""
+        raise NotImplementedError
+
+    def update(self, H: Any, pair: Pair) -> tuple[Any, Array]:
+        """H after a step, and its product with the new gradient. A pair without sᵀy > 0 is skipped."""
+        raise NotImplementedError
+
+    def apply(self, H: Any, v: Array) -> Array:
+        """Hv."""
+        raise NotImplementedError
+
+    def at(self, H: Any, g: Array) -> tuple[Any, Array]:
+        """What `update` returns, for a new gradient that no step led to."""
+        return H, self.apply(H, g)
+
+    def from_matrix(self, matrix: Array) -> Any:
+        """The stored form of a given H."""
+        raise ValueError("`hess_inv0` is a matrix, which needs a quasi-Newton method with `memory='dense'`.")
+
+
+class Identity(Curvature):
+    """H = I throughout: the model of the conjugate-gradient methods."""
+
+    def init(self, x: Array) -> Array:
+        return jnp.ones((), x.dtype)
+
+    def reset(self, H: Array, scale: Array) -> Array:
+        return H
+
+    def update(self, H: Array, pair: Pair) -> tuple[Array, Array]:
+        return H, pair.g
+
+    def apply(self, H: Array, v: Array) -> Array:
+        return v

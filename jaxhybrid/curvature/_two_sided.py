@@ -1,0 +1,58 @@
+"""B and its inverse side by side, for the published methods that need B itself."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._algebra import dot, matvec, outer
+from jaxhybrid.curvature._family import Broyden, correction
+from jaxhybrid.curvature._model import Curvature, Pair
+
+
+class Both(NamedTuple):
+    B: Array
+    H: Array
+
+
+class TwoSided(Curvature):
+    """The unscaled Broyden update with the exact sᵀBs, whichever way the step went.
+
+    With `inverse=False` the direction rule gets Bg in the place of Hg, as the 2022 paper prints and ran it.
+    """
+
+    member: Broyden = Broyden()
+    inverse: bool = True
+
+    def __post_init__(self) -> None:
+        if self.member.scaled:
+            raise ValueError("`TwoSided` keeps the papers' unscaled update; use `Dense` for `scaled=True`.")
+
+    def init(self, x: Array) -> Both:
+        eye = jnp.eye(x.size, dtype=x.dtype)
+        return Both(eye, eye)
+
+    def from_matrix(self, matrix: Array) -> Both:
+        return Both(jnp.linalg.inv(matrix), matrix)
+
+    def reset(self, H: Both, scale: Array) -> Both:
+        eye = jnp.eye(len(H.B), dtype=scale.dtype)
+        return Both(eye / scale, eye * scale)
+
+    def apply(self, H: Both, v: Array) -> Array:
+        return matvec(H.H, v)
+
+    def update(self, H: Both, pair: Pair) -> tuple[Both, Array]:
+        s, y = pair.s, pair.y
+        Bs = matvec(H.B, s)
+        sy, sBs = dot(s, y), dot(s, Bs)
+        v = y / sy - Bs / sBs
+        B = H.B - outer(Bs, Bs / sBs) + outer(y, y / sy) + outer(self.member.phi * sBs * v, v)  # 2017 paper, 3
+        H = Both(
+            jnp.where((sy > 0) & (sBs > 0), B, H.B),
+            correction(self.member, s, y, matvec(H.H, y), sBs).matrix(H.H),
+        )
+        return self.at(H, pair.g)
+
+    def at(self, H: Both, g: Array) -> tuple[Both, Array]:
+        return H, matvec(H.H if self.inverse else H.B, g)

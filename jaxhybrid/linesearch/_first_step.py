@@ -1,0 +1,34 @@
+"""The first trial of a search, from the slope and from how far f fell in the step before."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._algebra import Number
+from jaxhybrid._part import Part, require
+
+
+class FixedStep(Part):
+    """The same first trial in every search."""
+
+    t: Number = 1.0
+
+    def __post_init__(self) -> None:
+        require("t", self.t, lambda v: v > 0, "positive")
+
+    def __call__(self, slope: Array, decrease: Array, t_last: Array) -> Array:
+        return jnp.asarray(self.t, slope.dtype)
+
+
+class FromDecrease(Part):
+    """The minimiser of a parabola that falls as far as f did last (Nocedal and Wright, 3.60).
+
+    With `newton`, for directions whose natural step is 1, the trial is never longer than that.
+    """
+
+    newton: bool = True
+
+    def __call__(self, slope: Array, decrease: Array, t_last: Array) -> Array:
+        t = 2.02 * decrease / -slope  # the 1% margin lets the unit step take over near the minimum
+        if self.newton:
+            return jnp.where(t > 0, jnp.minimum(1, t), 1)
+        return jnp.where((t > 0) & (t < jnp.inf), t, t_last)

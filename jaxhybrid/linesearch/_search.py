@@ -1,0 +1,89 @@
+"""A line search as a scalar state machine: given a trial, accept it, name the next one, or give up."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._algebra import Number, select
+from jaxhybrid._part import Part
+from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
+
+
+class Sample(NamedTuple):
+    """φ(t) = f(x + td) and φ′(t). A trial with anything non-finite has f = NaN, which fails every test."""
+
+    t: Array
+    f: Array
+    slope: Array
+
+
+class Search(NamedTuple):
+    """The state of one search. An acceptable step lies between `lo` and `hi`; `hi.t` is inf until one is known."""
+
+    t: Array  # the next trial
+    t_max: Array
+    start: Sample
+    lo: Sample
+    hi: Sample
+    t_best: Array
+    f_best: Array
+    trials: Array
+    settling: Array  # the search gave up and asks for its best trial again
+
+    @staticmethod
+    def begin(f: Array, slope: Array, t: Number, t_max: Number) -> "Search":
+        zero = jnp.zeros_like(f)
+        start, beyond = Sample(zero, f, slope), Sample(zero + jnp.inf, zero, zero)
+        t = jnp.minimum(zero + t, t_max)
+        return Search(t, zero + t_max, start, start, beyond, zero, f, jnp.int32(0), jnp.bool_(False))
+
+
+class LineSearch(Part):
+    """A subclass says which trials are acceptable, which went too far, and where to try next.
+
+    `noise` is how far f may lie above its value at the start without that counting as a rise.
+    """
+
+    first_step: FixedStep | FromDecrease = FixedStep()
+    t_max: Number = float("inf")
+
+    max_trials: ClassVar[int] = 60  # halving spans float64's 53 bits in this many
+
+    def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
+        raise NotImplementedError
+
+    def _too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+        raise NotImplementedError
+
+    def _next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+        raise NotImplementedError
+
+    def retry(self, search: Search, trial: Sample, noise: Array) -> tuple[Search, Array]:
+        """The search after a trial that it did not accept, and whether it has failed."""
+        lo, hi = select(self._too_far(search, trial, noise), (search.lo, trial), (trial, search.hi))
+        t = jnp.minimum(self._next_trial(search, lo, hi, noise), search.t_max)
+        t_best, f_best = select(trial.f < search.f_best, (trial.t, trial.f), (search.t_best, search.f_best))
+
+        # Inside a bracket, a trial that repeats the lower end has met the spacing of the floats of x.
+        repeats = (trial.f == search.lo.f) & (trial.slope == search.lo.slope) & (hi.t < jnp.inf)
+        narrow = hi.t - lo.t < 1e-3 * lo.t
+        spent = repeats | narrow | ~((lo.t < t) & (t < hi.t)) | (search.trials + 1 >= self.max_trials)
+        settling = spent & (t_best > 0)
+        failed = search.settling | (spent & ~settling)
+        t = jnp.where(settling, t_best, t)
+        return Search(t, search.t_max, search.start, lo, hi, t_best, f_best, search.trials + 1, settling), failed
+
+
+def decreases(c1: Number, start: Sample, trial: Sample) -> Array:
+    """Armijo's condition."""
+    return trial.f <= start.f + c1 * trial.t * start.slope
+
+
+def cubic_minimiser(a: Sample, b: Sample) -> Array:
+    """Where the cubic through two samples has its minimum: 0 is at a, 1 is at b, and NaN is nowhere."""
+    z = 3 * (a.f - b.f) / (b.t - a.t) + a.slope + b.slope
+    unit = 1 / (jnp.abs(z) + jnp.abs(a.slope) + jnp.abs(b.slope))  # keeps the squares in range
+    z, left, right = z * unit, a.slope * unit, b.slope * unit
+    m = jnp.sqrt(z * z - left * right)
+    return (m - left + z) / (2 * m - left + right)

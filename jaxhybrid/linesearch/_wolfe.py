@@ -1,0 +1,68 @@
+"""The library's own search: the Wolfe conditions, met by safeguarded interpolation."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._algebra import Number, select
+from jaxhybrid._part import require
+from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
+from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
+
+
+class Wolfe(LineSearch):
+    """The strong or weak Wolfe conditions, with Hager and Zhang's approximate decrease.
+
+    Where the change of f is lost in rounding, slopes stand in for it, so a run keeps converging after f has
+    stopped moving. c1 and c2 default to the usual values for quasi-Newton directions.
+    """
+
+    first_step: FixedStep | FromDecrease = FromDecrease()
+    c1: Number = 1e-4
+    c2: Number = 0.9
+    strong: bool = True
+    growth: Number = 30.0
+    flat: Number = 0.0
+
+    max_trials = 30
+
+    def __post_init__(self) -> None:
+        require("c1", self.c1, lambda v: (v > 0) & (v < 0.5), "between 0 and 0.5")
+        require("c2", self.c2, lambda v: (v > 0) & (v < 1), "between 0 and 1")
+        require("growth", self.growth, lambda v: v >= 2, "at least 2")
+
+    def _lower(self, start: Sample, trial: Sample, noise: Array) -> Array:
+        """Sufficient decrease, by the values or, where they cannot tell, by the slopes."""
+        predicted, actual = -trial.t * start.slope, start.f - trial.f
+        approximate = (actual >= -noise) & (predicted <= 100 * noise)
+        approximate &= trial.slope <= (2 * self.c1 - 1) * start.slope
+        # A cubic that lands flat after falling less than a third of the prediction dipped on the way.
+        plateau = (3 * actual < predicted) & (jnp.abs(trial.t * trial.slope) < self.flat * actual)
+        return (decreases(self.c1, start, trial) & ~plateau) | approximate
+
+    def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
+        steep = self.c2 * search.start.slope
+        long_enough = (trial.slope >= steep) | (trial.t >= search.t_max)
+        short_enough = trial.slope <= -steep if self.strong else True
+        return self._lower(search.start, trial, noise) & long_enough & short_enough
+
+    def _too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+        return ~(self._lower(search.start, trial, noise) & (trial.slope <= 0) & (trial.f <= search.lo.f + noise))
+
+    def _next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+        bracketed = hi.t < jnp.inf
+        a, b = select(bracketed, (lo, hi), (before.lo, lo))
+        width = b.t - a.t
+        secant = a.slope / (a.slope - b.slope)
+        cubic = jnp.where(jnp.abs(b.f - a.f) <= noise, secant, cubic_minimiser(a, b))
+
+        # Beyond the last trial: at least twice as far, and at most `growth` times, doubling with each trial.
+        ahead = jnp.where(cubic > 1, cubic, jnp.where(secant > 1, secant, jnp.inf))
+        farthest = self.growth * jnp.exp2(before.trials.astype(b.t.dtype)) * b.t
+        outside = jnp.clip(a.t + ahead * width, 2 * b.t, farthest)
+
+        # Within the bracket: after a rise, Moré and Thuente's case 1 leans towards the parabola's minimiser.
+        parabola = -a.slope * width / (2 * (b.f - a.f - a.slope * width))
+        share = jnp.where((b.f > a.f + noise) & (cubic >= parabola), (cubic + parabola) / 2, cubic)
+        share = jnp.where((share > 0) & (share < 1), share, jnp.where(jnp.isnan(b.f) & (a.t == 0), 0.1, 0.5))
+        inside = a.t + jnp.clip(share, jnp.where(a.t == 0, 0.01, 0.1), 0.9) * width
+        return jnp.where(bracketed, inside, outside)
