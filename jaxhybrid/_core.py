@@ -78,6 +78,7 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
 def within_budget(method: Method, state: State) -> State:
     """End a run that has met `gtol` or used up a budget."""
     stop, status = method.stopping, state.status
+    assert stop.maxiter is not None and stop.maxfev is not None, "the door sets the budgets"
     status = code(~state.done & (state.nfev >= stop.maxfev), Status.MAXFEV, status)
     # The check may still confirm the last iteration that the budget allows.
     last = (state.nit >= stop.maxiter) & (state.phase <= int(Phase.SECOND_SEARCH))

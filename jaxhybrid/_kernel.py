@@ -21,10 +21,14 @@ from jax.extend.core import jaxprs_in_params
 
 # XLA hands a product or sum over more entries than this to a library, which the emitter cannot call.
 _MOST_ENTRIES = 4095
-_REDUCTIONS = frozenset(["dot_general", "reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"])
-_OTHERS = frozenset(
-    ["abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh", "broadcast_in_dim", "cbrt", "ceil", "clamp", "concatenate", "cond", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "digamma", "div", "dynamic_slice", "dynamic_update_slice", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "is_finite", "jit", "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pad", "pow", "rem", "reshape", "rev", "round", "rsqrt", "scan", "select_n", "sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "stop_gradient", "sub", "tan", "tanh", "transpose", "unstack", "while", "xor"]
-)
+_OPERATIONS = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp concatenate cond
+    convert_element_type copy cos cosh custom_jvp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
+    erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne
+    neg not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
+    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    while xor
+"""
 _DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 
@@ -49,9 +53,10 @@ def available(entries: int) -> bool:
 
 def fits(jaxpr: Any) -> bool:
     """Whether this program is safe to compile as one kernel."""
+    known = set(_OPERATIONS.split())
     for equation in _equations(jaxpr):
         name, types = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
-        if name not in _REDUCTIONS | _OTHERS or any(getattr(t, "dtype", None) not in _DTYPES for t in types):
+        if name not in known or any(getattr(t, "dtype", None) not in _DTYPES for t in types):
             return False
         if any(math.prod(t.shape) > _MOST_ENTRIES for t in types):
             return False
@@ -73,7 +78,7 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         axes = [0 if flag else None for flag in flags]
 
         def lane(*leaves: Any) -> Any:
-            return function(*treedef.unflatten(leaves))
+            return function(*jax.tree.unflatten(treedef, leaves))
 
         def in_turn(*leaves: Any) -> Any:
             pick = lambda i: [leaf[i] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]  # noqa: E731

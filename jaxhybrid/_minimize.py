@@ -87,8 +87,8 @@ def minimize(
     if callback is None and not progress:
         result = compiled(_solve, loop)(inputs)
     else:
-        carry = _watch.watched(loop, *compiled(_begin, loop)(inputs), callback, progress)
-        result = compiled(_end, loop)(inputs, carry)
+        prepared, carry = compiled(_begin, loop)(inputs)
+        result = compiled(_end, loop)(inputs, _watch.watched(loop, prepared, carry, callback, progress))
     return _door.leave(loop.objective.layout, result)
 
 

@@ -65,7 +65,7 @@ class Objective:
         """x as rounded to the leaves' dtypes, and f, g and aux there."""
         leaves, split = self.layout.unravel(x), len(self.jaxpr.constvars)
         flat = jax.core.eval_jaxpr(self.jaxpr, params[:split], *leaves, *params[split:])
-        f, gradient, aux = jax.tree.structure(self.outputs).unflatten(flat)
+        f, gradient, aux = jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
         return self.ravel(leaves), jnp.asarray(f, self.dtype), self.ravel(conjugate(gradient)), aux
 
     def remembered(self, function: Callable[..., Any], *static: Any) -> Any:
@@ -139,7 +139,7 @@ class _Call:
         ]
         names = tuple((type(leaf), leaf) if isinstance(leaf, str | bytes | int) else id(leaf) for leaf in self.fixed)
         types = tuple(jax.typeof(leaf) for leaf in (*x, *self.data))
-        context = (jnp.result_type(float), jax.config.jax_default_matmul_precision, jax.sharding.get_abstract_mesh())
+        context = (jnp.result_type(float), jax.default_matmul_precision.value, jax.sharding.get_abstract_mesh())
         self.key = (treedef, traced, names, layout, types, convention, context)
 
     def trace(self) -> tuple[Objective, list[Any]]:

@@ -85,7 +85,7 @@ def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int) -> tuple[Any, 
         return one
 
     try:
-        jax.tree.structure(prefix, is_leaf=lambda axis: axis is None).flatten_up_to(args)
+        jax.tree.map(lambda axis, part: None, prefix, args, is_leaf=lambda axis: axis is None)
     except ValueError as error:
         raise ValueError(f"`args_axes` must match `args` as `vmap`'s `in_axes` does: {error}") from None
     one_lane = jax.tree.map(

@@ -1,5 +1,6 @@
 """Callbacks and progress bars: the loop runs in stretches, and the host looks at the state between them."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -40,7 +41,7 @@ class Bar:
     """A progress bar with f and ‖g‖ that opens at its first update. A compiled program may run it many times."""
 
     def __init__(self, unit: str, total: int | None = None) -> None:
-        self._open = lambda tqdm=bar_class(): tqdm(total=total, unit=unit)
+        self._open = functools.partial(bar_class(), total=total, unit=unit)
         self._bar: Any = None
 
     def show(self, count: int, fun: Any, gnorm: Any, *, last: bool = False) -> None:
@@ -91,7 +92,8 @@ def watched(loop: Loop, inputs: Inputs, carry: Carry, callback: Callback | None,
     stretch = loop.objective.compiled(_stretch, loop, callback is not None)
 
     if not is_traced((inputs, carry)):
-        stop, steps = np.bool_(False), np.int32(1)
+        stop: Any = False
+        steps = np.int32(1)
         try:
             while not (stop or np.asarray(carry.state.status) != Status.RUNNING):
                 carry, view = stretch(inputs, carry, steps)

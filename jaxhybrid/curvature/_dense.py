@@ -15,13 +15,13 @@ _DEFERRED_UPDATES = 16
 
 
 class Deferred(NamedTuple):
-    """H = scale · matrix + leftᵀ right, with `count` rank-two updates not yet added to the matrix."""
+    """H = scale · matrix + leftᵀ right, with some rank-two `updates` not yet added to the matrix."""
 
     matrix: Array
     scale: Array
     left: Array
     right: Array
-    count: Array
+    updates: Array
 
     @staticmethod
     def of(matrix: Array) -> "Deferred":
@@ -33,11 +33,11 @@ class Deferred(NamedTuple):
         return Deferred.of(self.scale * self.matrix + pending)
 
     def plus(self, change: Correction) -> "Deferred":
-        row = 2 * self.count
+        row = 2 * self.updates
         left = lax.dynamic_update_slice_in_dim(change.scale * self.left, jnp.stack([change.u, change.w]), row, 0)
         right = lax.dynamic_update_slice_in_dim(self.right, jnp.stack([change.Hy, change.s]), row, 0)
-        H = Deferred(self.matrix, change.scale * self.scale, left, right, self.count + 1)
-        return lax.cond(H.count == _DEFERRED_UPDATES, Deferred.folded, lambda H: H, H)
+        H = Deferred(self.matrix, change.scale * self.scale, left, right, self.updates + 1)
+        return lax.cond(H.updates == _DEFERRED_UPDATES, Deferred.folded, lambda H: H, H)
 
 
 class Dense(Curvature):
