@@ -1,0 +1,94 @@
+"""Each paper's experiment, with its figures beside ours."""
+
+from pathlib import Path
+
+from jaxhybrid.bench import _figure, _specs, _summary
+from jaxhybrid.bench._profile import plot
+from jaxhybrid.bench._record import Run
+from jaxhybrid.bench._reported import GRADIENT_NORMS, ITERATIONS, SHARES, Shares
+from jaxhybrid.bench._run import run
+from jaxhybrid.problems import collection
+
+_SMALL_STEP = "s=0.145,sigma=0.99"
+
+# Other readings of each paper, each a full field of competitors. A baseline gets the same help as the hybrid.
+_READINGS: dict[str, dict[str, tuple[str, ...]]] = {
+    "2014": {
+        "With a restart wherever the direction points uphill": (
+            "bfgs",
+            *(f"{name}:restart=true" for name in ("bfgs-cg", "cg-prp", "cg-fr", "cg-hs")),
+        )
+    },
+    "2017": {
+        "With a restart wherever the direction points uphill": ("broyden", "cg-broyden:restart=true"),
+        "With the sign of the paper's proof": ("broyden", "cg-broyden:sign=-1"),
+    },
+    "2022": {
+        "With the constant step that comes closest to Example 5.2": tuple(
+            f"{name}:{_SMALL_STEP}" for name in ITERATIONS["2022"]
+        )
+    },
+}
+
+
+def replicate(year: str, folder: Path, max_n: int | None, progress: bool) -> str:
+    """Run a paper's experiment, leave its CSV and its profiles in `folder`, and return the report."""
+    picture = folder / f"replication-{year}.png"
+    _figure.require_drawable(picture)
+    published = tuple(SHARES[year] if year in SHARES else ITERATIONS[year])
+    readings = {"As published": published, **_READINGS.get(year, {})}
+    methods = {
+        label: _specs.method(f"published:{label}{',' if ':' in label else ':'}paper={year}")
+        for labels in readings.values()
+        for label in labels
+    }
+    runs = run(methods, _specs.problems(year, max_n), csv=picture.with_suffix(".csv"), progress=progress)
+    plot([run for run in runs if year in SHARES or run.method in published], picture)
+
+    report = [] if max_n is None else [f"Only the problems with n ≤ {max_n}; the paper's figures are for all."]
+    for title, labels in readings.items():
+        field = [run for run in runs if run.method in labels]
+        report += [f"{title}:", _shares(year, field) if year in SHARES else _iterations(year, field)]
+    return "\n\n".join([*report, f"Wrote {picture} and {picture.with_suffix('.csv')}."])
+
+
+def _name(label: str) -> str:
+    return label.partition(":")[0]
+
+
+def _shares(year: str, runs: list[Run]) -> str:
+    grouped = _summary.by_method(runs)
+    first, nfev = next(iter(grouped)), _summary.costs(runs, "nfev")
+    fewest, fastest = _summary.best_shares(runs, "nit"), _summary.best_shares(runs, "seconds")
+    rows = []
+    for label, own in grouped.items():
+        ours = _summary.solved_share(own), f"{fewest[label]:.0%}", f"{fastest[label]:.0%}"
+        paper: Shares = SHARES[year][_name(label)]
+        cells = [mine if theirs is None else f"{mine} [{theirs}%]" for mine, theirs in zip(ours, paper, strict=True)]
+        evaluations = _summary.times(_summary.relative(nfev[label], nfev[first]))
+        rows.append([_name(label), *cells, evaluations, _summary.failures(own)])
+    header = ["ours [paper]", "solved", "fewest iterations", "least time", f"evaluations / {first}", "failures"]
+    return _summary.layout(header, rows)
+
+
+def _iterations(year: str, runs: list[Run]) -> str:
+    grouped = _summary.by_method(runs)
+    order = [(p.name, p.n, start) for p in collection(year) for start in range(len(p.starts))]
+    rows = []
+    for together in zip(*grouped.values(), strict=True):
+        name, n, start = case = together[0].case
+        place = f"{name}, n = {n}" + (f", start {start}" if year not in GRADIENT_NORMS else "")
+        rows.append([place, *(_beside(year, run, order.index(case)) for run in together)])
+    rows.append(["solved", *map(_summary.solved_share, grouped.values())])
+    return _summary.layout(["iterations: ours [paper]", *map(_name, grouped)], rows)
+
+
+def _beside(year: str, run: Run, index: int) -> str:
+    """A run that missed the gradient test shows its status, also where the paper's step rule accepts it."""
+    name = _name(run.method)
+    ours, theirs = str(run.nit), str(ITERATIONS[year][name][index] or "F")
+    if year in GRADIENT_NORMS:
+        ours, theirs = f"{ours}, {run.gnorm:.4e}", f"{theirs}, {GRADIENT_NORMS[year][name][index]:.4e}"
+    elif not run.solved:
+        ours += f" (‖g‖ {run.gnorm:.0e})"
+    return f"{ours} [{theirs}]" + ("" if run.solved else f" {run.status}")
