@@ -58,8 +58,9 @@ def next_point(state: State) -> Array:
 
 def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any = None) -> State:
     """The state after one evaluation. x is `next_point(state)`, rounded as the objective saw it."""
-    point = Point(x, fun, g, norm(g), aux)
-    finite = jnp.isfinite(fun) & jnp.isfinite(point.gnorm) & jnp.all(jnp.isfinite(x))
+    gnorm = norm(g)
+    finite = jnp.isfinite(fun) & jnp.isfinite(gnorm) & jnp.all(jnp.isfinite(x))
+    point = Point(x, fun, g, jnp.where(finite, gnorm, jnp.nan), aux)
     trial = Sample(state.search.t, jnp.where(finite, fun, jnp.nan), dot(g, state.d))
     noise = method.stopping.noise * jnp.abs(state.fun)
     searching = state.phase <= int(Phase.SECOND_SEARCH)

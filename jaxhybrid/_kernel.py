@@ -68,8 +68,20 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_batching.custom_vmap
     def kernel(*args: Any) -> Any:
-        request = functools.partial(set_xla_metadata, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.map(request, jax.jit(function)(*args))
+        leaves, treedef = jax.tree.flatten(args)
+
+        # The emitter aborts the process on an argument that XLA has optimised out of the call. So an empty
+        # array is no argument, and every other one feeds `witness`, which a barrier keeps alive.
+        def call(*given: Any) -> Any:
+            rest = iter(given)
+            whole = [next(rest) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+            corners = [lax.reshape(lax.slice(a, (0,) * a.ndim, (1,) * a.ndim), ()) for a in given]
+            witness = functools.reduce(lax.bitwise_xor, [lax.eq(a, lax.full_like(a, 0)) for a in corners])
+            return function(*jax.tree.unflatten(treedef, whole)), witness
+
+        out, witness = jax.jit(call)(*(leaf for leaf in leaves if jnp.size(leaf)))
+        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.map(lambda leaf: lax.optimization_barrier((leaf, witness))[0], out)
 
     @kernel.def_vmap
     def batched(size: int, mapped: Any, *args: Any) -> tuple[Any, Any]:

@@ -1,0 +1,332 @@
+"""Inputs that break other minimisers, each with its right answer. Settings are the defaults unless stated."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from objectives import distance, primitives, rosenbrock
+from scipy.optimize import minimize_scalar
+
+import jaxhybrid as jh
+from jaxhybrid import Status
+
+both_precisions = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@both_precisions
+@pytest.mark.parametrize("x0", [(-1.2, 1), (0, 0), (3, 3)])
+def test_rosenbrock(x0, dtype):
+    res = jh.minimize(rosenbrock, np.array(x0, dtype))
+    assert res.success
+    assert res.x.dtype == res.fun.dtype == res.jac.dtype == dtype
+    assert_allclose(res.x, 1, atol=1e-5 if dtype == np.float32 else 1e-10)
+
+
+def test_rosenbrock_takes_fewer_than_80_evaluations():
+    assert jh.minimize(rosenbrock, np.array([-1.2, 1])).nfev < 80
+
+
+def scaled(x, c):
+    return c * (x - 1) ** 2
+
+
+@pytest.mark.parametrize("method", ["bfgs-cg", "l-bfgs", "cg"])
+@pytest.mark.parametrize(("dtype", "limit"), [(np.float32, 12), (np.float64, 50)])
+def test_scale_of_f(dtype, limit, method):
+    for c in 10.0 ** np.arange(-limit, limit + 1, 2):
+        res = jh.minimize(scaled, dtype(-1), (dtype(c),), method=method)
+        assert res.success, c
+        assert_allclose(res.x, 1, rtol=1e-6)
+
+
+def offset_quadratic(x, offset):
+    return jnp.sum(jnp.array([1, 0.01, 30], x.dtype) * (x - jnp.array([1, -2, 3], x.dtype)) ** 2) + offset
+
+
+@both_precisions
+@pytest.mark.parametrize("offset", [0, 1e6, -1e6])
+def test_offset_of_f(offset, dtype):
+    res = jh.minimize(offset_quadratic, np.zeros(3, dtype), (dtype(offset),))
+    assert res.success
+    assert_allclose(res.x, [1, -2, 3], rtol=1e-5)
+
+
+def sigmoid_likelihood(w, units):
+    """Steep at 0, least at 2/units, and flat but lower than at 0 far beyond."""
+    t = units * jnp.linspace(-3, 3, 25)
+    return jnp.sum((jax.nn.sigmoid(w * t) - jax.nn.sigmoid(2 / units * t)) ** 2)
+
+
+@pytest.mark.parametrize("units", [0.01, 1.0, 30.0, 1e3])
+def test_long_first_step_does_not_end_on_the_plateau(units):
+    res = jh.minimize(sigmoid_likelihood, 0.0, (units,))
+    assert res.success
+    assert_allclose(res.x * units, 2, rtol=1e-8)
+
+
+def test_negative_curvature():
+    res = jh.minimize(lambda x: x**4 / 4 - x**2 / 2, 0.1)
+    assert res.success
+    assert_allclose(res.x, 1)
+
+
+def test_kink_gives_the_best_point_seen():
+    seen = []
+
+    def fun(x):
+        jax.debug.callback(lambda x: seen.append(abs(float(x))), x)
+        return jnp.abs(x)
+
+    res = jh.minimize(fun, 1.1)
+    assert res.fun == min(seen) < 1e-12
+    assert not res.success
+
+
+@pytest.mark.parametrize("method", ["bfgs-cg", "cg", "cg-prp"])
+def test_morse_potential_from_71_starts(method):
+    def morse(r):
+        return 2.5 * (1 - jnp.exp(-1.5 * (r - 0.5))) ** 2
+
+    runs = jh.multistart(morse, np.linspace(-0.75, 3, 71), method=method).runs
+    assert runs.success.all()
+    assert_allclose(runs.x, 0.5, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["bfgs-cg", "bfgs-hs", "cg", "cg-hs"])
+def test_constant_gradient_gives_no_nan(method):
+    def huber(x):
+        return jnp.sum(jnp.where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5))
+
+    # The cap keeps the steps on the straight stretch, where y = 0.
+    state = jh.init(huber, [100.0, -70.0], method=method, max_step=10.0)
+    while not state.done:
+        state = jh.step(huber, state, method=method, max_step=10.0)
+        assert np.isfinite(state.d).all() or state.done
+    assert state.status == Status.CONVERGED
+    assert_allclose(state.x, 0, atol=1e-12)
+
+
+def log_barrier(x):
+    return x - 10 * jnp.log(x)
+
+
+@pytest.mark.parametrize("x0", [1.6, 100, 1e4])
+def test_nan_at_a_trial_point(x0):
+    res = jh.minimize(log_barrier, np.float32(x0))
+    assert res.success
+    assert_allclose(res.x, 10, rtol=1e-5)
+
+
+def test_running_past_convergence():
+    res = jh.minimize(lambda x: jnp.sum(x**2), np.float32([1, 2, 3]), gtol=0, maxiter=1000)
+    assert_allclose(res.x, 0, atol=1e-15)
+    assert np.isfinite(res.hess_inv.todense()).all()
+
+
+def spoiled(x, value, slope):
+    return jnp.sum(jnp.tanh(x) ** 2) + value + jnp.sqrt(slope * jnp.tanh(x[1]) ** 2)
+
+
+@pytest.mark.parametrize("gtol", [None, 1e6])
+@pytest.mark.parametrize(
+    ("x0", "value", "slope", "status"),
+    [
+        ([1.0, 1.0], np.nan, 1.0, Status.NONFINITE_VALUE),
+        ([1.0, 1.0], np.inf, 1.0, Status.NONFINITE_VALUE),
+        ([1.0, 1.0], -np.inf, 1.0, Status.NONFINITE_VALUE),
+        ([1.0, 1.0], 0.0, 0.0, Status.NONFINITE_GRADIENT),
+        ([np.inf, 1.0], 0.0, 1.0, Status.NONFINITE_X),
+        ([np.nan, 1.0], 0.0, 1.0, Status.NONFINITE_X),
+    ],
+)
+def test_nonfinite_start_fails_at_once(x0, value, slope, status, gtol):
+    res = jh.minimize(spoiled, x0, (value, slope), gtol=gtol)
+    assert (res.status, res.success, res.nit, res.nfev) == (status, False, 0, 1)
+
+
+def unbounded(x, which):
+    a, b = x
+    branches = [lambda: a + b, lambda: -(a**2) - b**2, lambda: a + b**2, lambda: a**3 + b**2, lambda: b**2 - jnp.exp(a)]
+    return jax.lax.switch(which, [*branches, lambda: b**2 - jnp.log(-a)])
+
+
+@both_precisions
+@pytest.mark.parametrize("which", range(6))
+def test_no_minimum(which, dtype):
+    res = jh.minimize(unbounded, np.array([-1, 0.5], dtype), (np.int32(which),))
+    assert res.status == Status.UNBOUNDED
+    assert "unbounded" in res.message
+    assert np.isfinite(res.x).all() and np.isfinite(res.fun)
+
+
+def test_start_at_the_minimum():
+    res = jh.minimize(distance, 0.0, (0.0,))
+    assert (res.success, res.nit, res.nfev) == (True, 0, 1)
+
+
+def square_plus_exp(x):
+    return x**2 + jnp.exp(x)
+
+
+def test_unreachable_tolerance():
+    res = jh.minimize(square_plus_exp, np.float32(1), gtol=1e-12)
+    assert_allclose(res.x, minimize_scalar(lambda x: x**2 + np.exp(x)).x, atol=2e-7)
+    assert res.status == (Status.CONVERGED if abs(res.jac) <= 1e-12 else Status.PRECISION)
+
+
+def test_tolerance_is_honoured():
+    res = jh.minimize(lambda x: (x - 0.1) ** 4, 1.0, gtol=1e-12)
+    assert res.success
+    assert abs(res.x - 0.1) <= 6.3e-5
+
+
+def rosenbrock_with_x(x):
+    return rosenbrock(x), x
+
+
+@pytest.mark.parametrize(("budget", "counter", "least"), [("maxiter", "nit", 0), ("maxfev", "nfev", 1)])
+def test_fields_belong_to_one_point(budget, counter, least):
+    x0 = np.array([-1.2, 1.0])
+    for limit in range(least, 11):
+        res = jh.minimize(rosenbrock_with_x, x0, has_aux=True, **{budget: limit})
+        assert getattr(res, counter) == limit
+        assert res.status == Status[budget.upper()]
+        assert (res.aux == res.x).all()
+        assert_allclose(res.fun, rosenbrock(res.x), rtol=1e-14)
+        assert_allclose(res.jac, jax.grad(rosenbrock)(res.x), rtol=1e-12)
+        assert res.fun <= rosenbrock(x0) * (1 + 1e-15)
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-6])
+def test_converging_on_the_last_iteration_is_success(gtol):
+    x0 = np.array([-1.2, 1.0])
+    nit = int(jh.minimize(rosenbrock, x0, gtol=gtol).nit)
+    assert jh.minimize(rosenbrock, x0, gtol=gtol, maxiter=nit).success
+    assert jh.minimize(rosenbrock, x0, gtol=gtol, maxiter=nit - 1).status == Status.MAXITER
+
+
+def test_float32_unknowns_with_a_float64_loss():
+    res = jh.minimize(distance, np.zeros(2, np.float32), (np.array([0.1, 0.2]),))
+    assert res.success
+    assert (res.x.dtype, res.jac.dtype, res.fun.dtype) == (np.float32, np.float32, np.float64)
+    assert res.fun == distance(res.x, np.array([0.1, 0.2]))
+    assert_allclose(res.x, [0.1, 0.2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("coarse", [jnp.float32, jnp.bfloat16])
+def test_each_leaf_keeps_its_dtype(coarse):
+    x0 = {"coarse": jnp.zeros(2, coarse), "fine": jnp.zeros(2)}
+    res = jh.minimize(lambda x: distance(x["coarse"].astype(float), 0.3) + distance(x["fine"], 0.7), x0)
+    assert res.success
+    assert jax.tree.map(lambda a: a.dtype, res.x) == {"coarse": coarse, "fine": np.float64}
+    assert_allclose(res.x["coarse"].astype(float), 0.3, rtol=2 * float(jnp.finfo(coarse).eps))
+    assert_allclose(res.x["fine"], 0.7, rtol=2 * float(jnp.finfo(coarse).eps))
+
+
+def test_lost_precision_names_the_setting():
+    with jax.enable_x64(False):
+        res = jh.minimize(lambda x: jnp.sum(jnp.exp(x) - jnp.arange(2.1, 12) * x), np.ones(10), gtol=1e-12)
+    assert res.status == Status.PRECISION
+    assert "jax_enable_x64" in res.message
+
+
+@pytest.mark.parametrize("x0", [0, 0.5, np.int32(1), [0, 1.5], (0, 1), [[0, 1], [2, 3]], np.zeros((2, 2), int)])
+def test_starts_as_people_type_them(x0):
+    res = jh.minimize(distance, x0, 3.0)
+    assert res.success
+    assert res.x.shape == res.jac.shape == np.shape(x0)
+    assert_allclose(res.x, 3)
+
+
+@pytest.mark.parametrize("args", [np.array([1.0, 2.0]), [1.0, 2.0]])
+def test_args_need_not_be_a_tuple_and_f_may_have_shape_1(args):
+    res = jh.minimize(lambda x, target: distance(x, jnp.asarray(target))[None], np.zeros(2), args)
+    assert res.fun.shape == ()
+    assert_allclose(res.x, [1, 2])
+
+
+def test_odd_leaves_come_back():
+    x0 = {"w": jnp.zeros(2), "empty": jnp.zeros((0, 3)), "none": None, "link": jnp.exp, "name": "model"}
+    res = jh.minimize(lambda x: distance(x["link"](x["w"]), len(x["name"])), x0)
+    assert jax.tree.structure(res.x) == jax.tree.structure(x0)
+    assert (res.x["link"], res.x["name"], res.x["empty"].shape) == (jnp.exp, "model", (0, 3))
+    assert_allclose(res.x["w"], np.log(5))
+
+
+@pytest.mark.parametrize("x0", [{}, None, jnp.zeros(0)])
+def test_no_parameters(x0):
+    res = jh.minimize(lambda x: 2.0, x0)
+    assert (res.success, res.nit, res.fun) == (True, 0, 2)
+    assert jax.tree.structure(res.x) == jax.tree.structure(x0)
+
+
+def test_a_leaf_that_cannot_vary_is_named():
+    with pytest.raises(TypeError, match=r"x0\['mask'\]"):
+        jh.minimize(lambda x: 0.0, {"w": 1.0, "mask": np.array([True])})
+
+
+@pytest.mark.parametrize("autodiff", ["reverse", "forward"])
+def test_complex_unknown(autodiff):
+    def fun(z):
+        return jnp.abs(z - (1 + 2j)) ** 2
+
+    res = jh.minimize(fun, 0j, autodiff=autodiff)
+    assert res.success
+    assert_allclose(res.x, 1 + 2j)
+    assert_allclose(jh.minimize(fun, 0j, autodiff=autodiff, maxiter=0).jac, jax.grad(fun)(0j))
+
+
+def test_twenty_calls_trace_and_compile_once(caplog):
+    traces = []
+
+    def fun(x, target, weight, power):
+        traces.append(None)
+        return weight * power * distance(x, target)
+
+    jh.minimize(fun, np.zeros(2), (np.ones(2), 1.0, 1))
+    with jax.log_compiles():
+        results = [jh.minimize(fun, np.full(2, -i, float), (np.full(2, i, float), 1.0 + i, 1 + i)) for i in range(20)]
+    assert len(traces) == 1
+    assert not caplog.records
+    assert_allclose([res.x[0] for res in results], range(20))
+
+
+@pytest.mark.parametrize("method", ["bfgs-cg", "l-bfgs", "h1"])
+def test_one_loop_with_one_call_site(method):
+    program = jax.make_jaxpr(lambda x: jh.minimize(lambda x: jnp.sum(jnp.cosh(x)), x, method=method))(jnp.ones(3))
+    names = list(primitives(program.jaxpr))
+    assert (names.count("while"), names.count("cosh")) == (1, 1)
+
+
+@pytest.mark.parametrize("schedule", ["sequential", "pool", "vmap"])
+def test_lanes_match_single_runs_and_a_bad_one_harms_none(schedule, capfd):
+    starts = np.array([[np.nan, 0], [-1.2, 1], [0, 0], [3, 3], [1, 1]])
+    many = jh.multistart(rosenbrock, starts, schedule=schedule)
+    singles = [jh.minimize(rosenbrock, x0) for x0 in starts]
+    assert many.runs.status.tolist() == [res.status for res in singles] == [Status.NONFINITE_X, 0, 0, 0, 0]
+    assert_allclose(many.runs.x[1:], 1, atol=1e-10)
+    assert_allclose(many.runs.nfev, [res.nfev for res in singles], atol=3)
+    assert many.best.success and many.best.fun == np.nanmin(many.runs.fun)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("memory", ["dense", 3])
+def test_state_does_not_drift_in_scan(x64, memory):
+    with jax.enable_x64(x64):
+        first = jh.init(rosenbrock, [-1.2, 1], memory=memory)
+        last, _ = jax.lax.scan(lambda state, _: (jh.step(rosenbrock, state, memory=memory), None), first, length=100)
+        assert jax.tree.map(jax.typeof, last) == jax.tree.map(jax.typeof, first)
+        assert last.status == Status.CONVERGED
+        assert_allclose(last.x, 1, atol=1e-5)
+
+
+def test_forward_mode_only():
+    def fun(x):
+        root = jax.lax.while_loop(lambda r: jnp.abs(r * r - x) > 1e-14, lambda r: (r + x / r) / 2, x)
+        return (root - 1.5) ** 2
+
+    assert_allclose(jh.minimize(fun, 2.0, autodiff="forward").x, 2.25)
+    with pytest.raises(ValueError, match='autodiff="forward"'):
+        jh.minimize(fun, 2.0)
