@@ -22,10 +22,10 @@ class _Row(NamedTuple):
 
 
 # No paper gives these constants. They are ours: docs/replication.md has the sweeps that chose them.
-_ETA_2014 = 1e-4
-_ETA_2017 = 1e-4
-_PHI = 0.5
-_DELTA = 1e-4
+_ETA_2014 = 1e-8
+_ETA_2017 = 1e-8
+_PHI = 0.1
+_DELTA = 1e-6
 # The bound on the CG term of the safeguarded hybrids; docs/robustness.md has its sweep.
 _ADAPTIVE_ETA = 1e-3
 
