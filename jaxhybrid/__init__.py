@@ -11,6 +11,7 @@ from jaxhybrid._state import State
 from jaxhybrid._status import Status
 from jaxhybrid._stepping import init, step
 from jaxhybrid._table import METHODS, as_published, as_safeguarded
+from jaxhybrid.interop import as_optax, as_scipy
 
 __all__ = [
     "METHODS",
@@ -24,8 +25,10 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "as_optax",
     "as_published",
     "as_safeguarded",
+    "as_scipy",
     "curvature",
     "directions",
     "init",

@@ -1,0 +1,41 @@
+"""Tie a run to the point that its caller is at, which need not be where the run left off."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhybrid import _core
+from jaxhybrid._algebra import dot, norm
+from jaxhybrid._method import Method
+from jaxhybrid._state import Phase, State, search_along
+from jaxhybrid.curvature import Identity
+
+# A value and gradient that changed by less than this share were merely computed again, or rounded.
+_SLIGHT = 1e-2
+
+
+def anchor(method: Method, state: State, x: Array, fun: Array, g: Array) -> State:
+    """The state that goes on from x, where the objective now has this value and gradient.
+
+    An undisturbed run continues exactly, and a slightly disturbed one keeps its direction. Otherwise a new run
+    begins, with `nfev` at 0 and asking for x. It inherits H from a run that was still under way.
+    """
+    under_way = (state.nfev > 0) & ~state.done
+    same = jnp.all(x == state.x) & (fun == state.fun) & jnp.all(g == state.g)
+    slope = dot(g, state.d)
+    close = (norm(g - state.g) <= _SLIGHT * state.gnorm) & (jnp.abs(fun - state.fun) <= _SLIGHT * jnp.abs(state.fun))
+    close &= (slope < 0) & (fun <= state.marks.f0)
+
+    def nudged() -> State:
+        H, Hg = method.model.at(state.H, g)
+        moved = state._replace(x=x, fun=fun, g=g, gnorm=norm(g), H=H, Hg=Hg)
+        return search_along(method, moved, state.d, slope, state.search.t, Phase.SEARCH)
+
+    def warm() -> State:
+        # The identity has learned no scale, so its first trial is better chosen as in a new run.
+        return _core.start(method, x, state.aux, None if isinstance(method.model, Identity) else state.H)
+
+    def cold() -> State:
+        return _core.start(method, x, state.aux)
+
+    case = jnp.select([~under_way, same, close], [0, 1, 2], 3)
+    return lax.switch(case, [cold, lambda: state, nudged, warm])

@@ -1,0 +1,209 @@
+"""`as_optax`: one accepted iteration as an optax update."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhybrid import _core, _door
+from jaxhybrid._algebra import Number, is_traced
+from jaxhybrid._layout import Layout, conjugate
+from jaxhybrid._method import Method
+from jaxhybrid._objective import Objective
+from jaxhybrid._options import Memory, fit, in_precision
+from jaxhybrid._state import Phase, State
+from jaxhybrid._stopping import Stopping
+from jaxhybrid._table import resolve
+from jaxhybrid.interop._anchor import anchor
+
+if TYPE_CHECKING:
+    import optax
+
+
+class OptaxState(NamedTuple):
+    """The first four fields have optax's names, for `optax.tree.get` and `optax.value_and_grad_from_state`."""
+
+    count: Array  # type: ignore[assignment]
+    value: Array  # at the updated parameters, like grad; inf before the first update
+    grad: Any
+    num_linesearch_steps: Array  # the evaluations of `value_fn` in the last update
+    solver: State
+
+
+class _Given(NamedTuple):
+    """The arguments of an update, as leaves."""
+
+    params: list[Array]
+    value: Array
+    grad: list[Array]
+    updates: list[Array]
+
+
+def as_optax(
+    method: str | Method = "bfgs-cg", *, memory: Memory = None, max_step: Number | None = None, value_dtype: Any = None
+) -> "optax.GradientTransformationExtraArgs":
+    """The method as an optax optimiser, to be used as `optax.lbfgs()` is.
+
+    `update(grad, state, params, value=value, grad=grad, value_fn=fun)` makes one iteration, line search
+    included, so it comes last in a chain. Further keywords go to `value_fn` if it takes them. Where no lower point
+    is found the update is zero, and the next one starts afresh. The caller's loop decides when to stop: the
+    tolerances and budgets of a `Method` do not apply.
+
+    The step is built from `grad`. Entries that an earlier link set to zero are held fixed; other changes to the
+    gradient, such as clipping, have no effect. For complex parameters pass the conjugate of `jax.grad`'s result.
+
+    Args:
+        method: A name from `METHODS`, or a `Method`.
+        memory: "dense" for the full inverse Hessian, an integer for that many pairs, None to choose by size.
+        max_step: The longest distance that one update may cover.
+        value_dtype: The dtype of the objective's value, which `optax.value_and_grad_from_state` needs the state to
+            have. The default is the finest real dtype among the parameters.
+    """
+    import optax
+
+    chosen = resolve(method)
+    cap = chosen.stopping.max_step if max_step is None else max_step
+    endless = chosen.replace(stopping=Stopping(gtol=0.0, maxiter=math.inf, maxfev=math.inf, max_step=cap))  # type: ignore[arg-type]
+
+    def init(params: Any) -> OptaxState:
+        layout, leaves = _layout(params, "params")
+        finest = jnp.result_type(*(jnp.finfo(dtype).dtype for dtype in layout.dtypes or (jnp.float32,)))
+        dtype = jnp.promote_types(finest, jnp.float32)
+        fitted = in_precision(fit(endless, layout.size, dtype, float(jnp.finfo(dtype).eps), memory), dtype)
+        solver = _core.start(fitted, layout.ravel(leaves, dtype))
+        value = jnp.full((), jnp.inf, finest if value_dtype is None else value_dtype)
+        state = OptaxState(jnp.int32(0), value, [jnp.zeros_like(leaf) for leaf in leaves], jnp.int32(0), solver)
+        # A state can be donated only if no two leaves share a buffer.
+        state = jax.tree.map(jnp.copy, state)
+        return state._replace(grad=_tree(layout, state.grad))
+
+    def update(
+        updates: Any,
+        state: OptaxState,
+        params: Any = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Any = None,
+        **extra_args: Any,
+    ) -> tuple[Any, OptaxState]:
+        layout, given = _checked(updates, state, params, value, grad, value_fn)
+        # A new function at every call: as in optax, `value_fn` is traced again and sees what it closes over now.
+        fun = lambda boxed, keywords: value_fn(boxed["params"], **keywords)  # noqa: E731
+        args = (_keywords_of(value_fn, extra_args),)
+        loop, inputs = _door.enter(fun, layout, given.params, args, {"method": endless, "memory": memory})
+        iterate = _compiled(loop.objective, inputs.params, given)
+        steps, new = iterate(inputs.method, inputs.params, state._replace(grad=None), given)
+        return _tree(layout, steps), new._replace(grad=_tree(layout, new.grad))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _layout(tree: Any, name: str) -> tuple[Layout, list[Array]]:
+    """Inside a dict, a list of scalars keeps its structure, which `optax.apply_updates` relies on."""
+    return Layout.of({name: tree}, "")
+
+
+def _tree(layout: Layout, leaves: list[Array]) -> Any:
+    return layout.tree(leaves, carry=False)["params"]
+
+
+def _checked(updates: Any, state: Any, params: Any, value: Any, grad: Any, value_fn: Any) -> tuple[Layout, _Given]:
+    for name, argument in (("params", params), ("value", value), ("grad", grad), ("value_fn", value_fn)):
+        if argument is None:
+            raise TypeError(
+                f"`update` needs `{name}` for its line search. "
+                "Call it as update(grad, state, params, value=value, grad=grad, value_fn=fun)."
+            )
+    if not callable(value_fn):
+        raise TypeError(f"`value_fn` must be a function of the parameters, not {value_fn!r}.")
+    if not isinstance(state, OptaxState):
+        raise TypeError(f"`state` must be what `init` or `update` returned, not a {type(state).__name__}.")
+    if isinstance(value, tuple) or jnp.size(value) != 1:
+        raise ValueError(f"`value` must be the scalar that `value_fn` returns at `params`, not {value!r}.")
+    layout, leaves = _layout(params, "params")
+
+    def like_params(tree: Any, name: str) -> list[Array]:
+        other, found = _layout(tree, name)
+        if other.shapes != layout.shapes:
+            raise ValueError(f"`{name}` has leaves of shapes {other.shapes}, but `params` has {layout.shapes}.")
+        return [leaf.astype(dtype) for leaf, dtype in zip(found, layout.dtypes, strict=True)]
+
+    like_params(state.grad, "state")
+    return layout, _Given(leaves, jnp.reshape(value, ()), like_params(grad, "grad"), like_params(updates, "updates"))
+
+
+def _keywords_of(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that `value_fn` takes. The others are meant for other links of a chain."""
+    if not extra_args:
+        return {}
+    parameters = inspect.signature(value_fn).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return extra_args
+    return {name: value for name, value in extra_args.items() if name in parameters}
+
+
+_PROGRAMS: dict[Any, Any] = {}
+_MOST_PROGRAMS = 16
+
+
+def _compiled(objective: Objective, data: list[Any], given: _Given) -> Any:
+    """`_iterate` under `jit`. Eager updates whose objectives are the same program, on any data, compile once."""
+    iterate = jax.jit(functools.partial(_iterate, objective))
+    if is_traced((data, given)):
+        return iterate
+    x = jax.ShapeDtypeStruct((objective.layout.size,), objective.dtype)
+    text = jax.jit(lambda x, data: objective(x, data), keep_unused=True).lower(x, data).as_text()
+    if "callback" in text:  # which Python function it calls is not in the text
+        return iterate
+    key = (text, objective.layout)
+    _PROGRAMS[key] = iterate = _PROGRAMS.pop(key, iterate)
+    if len(_PROGRAMS) > _MOST_PROGRAMS:
+        _PROGRAMS.pop(next(iter(_PROGRAMS)), None)
+    return iterate
+
+
+def _iterate(
+    objective: Objective, method: Method, data: list[Any], state: OptaxState, given: _Given
+) -> tuple[list[Array], OptaxState]:
+    """The leaves of the update, and the next state with `grad` as leaves."""
+    layout, dtype = objective.layout, state.solver.x.dtype
+    method = in_precision(method, dtype)
+    x, g, passed_on = (layout.ravel(leaves, dtype) for leaves in (given.params, given.grad, given.updates))
+    fun = given.value.astype(dtype)
+    held = (passed_on == 0) & jnp.any(passed_on != g)
+    # A search may have failed because the cached value and gradient were stale, so the next one takes its own.
+    trusted = ~state.solver.done
+
+    def steps_to(point: Array) -> list[Array]:
+        return [new - old for new, old in zip(layout.unravel(point), given.params, strict=True)]
+
+    def evaluate(point: Array) -> tuple[Array, ...]:
+        """At the point as `optax.apply_updates` will round it, so that the cached values belong to the parameters."""
+        reached = [old + step for old, step in zip(given.params, steps_to(jnp.where(held, x, point)), strict=True)]
+        return tuple(part.astype(dtype) for part in objective(layout.ravel(reached, dtype), data)[:3])
+
+    def one_pass(solver: State) -> State:
+        known = trusted & (solver.nfev == 0)
+        point, value, gradient = lax.cond(known, lambda _: (x, fun, g), evaluate, _core.next_point(solver))
+        return _core.advance(method, solver, point, value, jnp.where(held, 0, gradient), gradient)
+
+    def going(solver: State) -> Array:
+        return ~solver.done & ((solver.nit == first.nit) | (solver.phase != int(Phase.SEARCH)))
+
+    # The core minimises over the free entries, and carries the whole gradient as its auxiliary output.
+    first = anchor(method, state.solver._replace(aux=g), x, fun, jnp.where(held, 0, g))
+    last = lax.while_loop(going, one_pass, first)
+    steps = [jnp.where(last.nit > first.nit, step, 0) for step in steps_to(last.x)]
+    return steps, OptaxState(
+        count=state.count + (state.count < jnp.iinfo(jnp.int32).max).astype(jnp.int32),
+        value=last.fun.astype(state.value.dtype),
+        grad=conjugate(layout.unravel(last.aux)),
+        num_linesearch_steps=last.nfev - first.nfev - (trusted & (first.nfev == 0)).astype(jnp.int32),
+        solver=last._replace(aux=None),
+    )
