@@ -70,8 +70,9 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def kernel(*args: Any) -> Any:
         leaves, treedef = jax.tree.flatten(args)
 
-        # The emitter aborts the process on an argument that XLA has optimised out of the call. So an empty
-        # array is no argument, and every other one feeds `witness`, which a barrier keeps alive.
+        # The emitter aborts the process on an argument that XLA has optimised out of the call. So an empty array
+        # is no argument, and every other one feeds `witness`. One barrier hides the values of the arguments from
+        # constant folding, and another keeps the witness alive.
         def call(*given: Any) -> Any:
             rest = iter(given)
             whole = [next(rest) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
@@ -79,7 +80,7 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             witness = functools.reduce(lax.bitwise_xor, [lax.eq(a, lax.full_like(a, 0)) for a in corners])
             return function(*jax.tree.unflatten(treedef, whole)), witness
 
-        out, witness = jax.jit(call)(*(leaf for leaf in leaves if jnp.size(leaf)))
+        out, witness = jax.jit(call)(*lax.optimization_barrier([leaf for leaf in leaves if jnp.size(leaf)]))
         witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.map(lambda leaf: lax.optimization_barrier((leaf, witness))[0], out)
 

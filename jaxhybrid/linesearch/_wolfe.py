@@ -21,7 +21,7 @@ class Wolfe(LineSearch):
     c2: Number = 0.9
     strong: bool = True
     growth: Number = 30.0
-    flat: Number = 0.0
+    flat: Number = 0.01
 
     max_trials = 30
 
