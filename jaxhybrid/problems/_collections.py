@@ -6,7 +6,8 @@ from numbers import Integral
 
 import numpy as np
 
-from jaxhybrid.problems._catalogue import get, repeat
+from jaxhybrid.problems._catalogue import get
+from jaxhybrid.problems._minima import repeat
 from jaxhybrid.problems._problem import Problem, Vector
 
 
