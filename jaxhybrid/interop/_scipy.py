@@ -106,16 +106,16 @@ def _minimize(
     for name, step in (("eps", eps), ("finite_diff_rel_step", finite_diff_rel_step)):
         if np.shape(step) not in ((), (1,), x.shape):
             raise ValueError(f"`{name}` must be a scalar or have shape {x.shape}, not {np.shape(step)}.")
-    for name, tolerance in (("tol", tol), ("gtol", gtol), ("xrtol", xrtol)):
-        require(name, tolerance, lambda v: v >= 0, "a number that is not negative")
+    for name, limit in (("tol", tol), ("gtol", gtol), ("xrtol", xrtol), ("maxiter", maxiter)):
+        require(name, limit, lambda v: v >= 0, "a number that is not negative")
 
     own = method.stopping
     gtol = tol if gtol is None else gtol
     order = checked_order(norm) if norm is not None else 2 if gtol is None and own.gtol is not None else np.inf
     gtol = float(next(value for value in (gtol, own.gtol, 1e-5) if value is not None))
     maxiter = 200 * x.size if maxiter is None and own.maxiter is None else maxiter
-    hess_inv0 = checked_hess_inv0(hess_inv0.todense() if hasattr(hess_inv0, "todense") else hess_inv0, x.size)
-    limits = {"gtol": euclidean_gtol(gtol, order, x.size), "maxiter": maxiter}
+    hess_inv0 = _first_matrix(hess_inv0, x.size)
+    limits = {"gtol": euclidean_gtol(gtol, order, x.size), "maxiter": None if maxiter is None else np.ceil(maxiter)}
     notify, path = _notifier(callback, OptimizeResult), [x.copy()]
 
     def judge(point: _Point, before: _Point | None) -> Status:
@@ -167,6 +167,16 @@ def _norm(v: np.ndarray, order: float) -> float:
     unit = np.max(np.abs(v), initial=0)
     with np.errstate(all="ignore"):
         return float(unit * np.linalg.norm(v / unit, order) if 0 < unit < np.inf else unit)
+
+
+def _first_matrix(hess_inv0: Any, n: int) -> Any:
+    matrix = hess_inv0.todense() if hasattr(hess_inv0, "todense") else hess_inv0
+    try:
+        return checked_hess_inv0(matrix, n)
+    except ValueError:
+        if np.shape(matrix) != (n, n):
+            raise
+        raise ValueError("'hess_inv0' matrix isn't positive definite.") from None  # as SciPy words it
 
 
 def _with_constants(method: Method, c1: Any, c2: Any) -> Method:
