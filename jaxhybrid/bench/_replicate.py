@@ -17,11 +17,17 @@ _READINGS: dict[str, dict[str, tuple[str, ...]]] = {
         "With a restart wherever the direction points uphill": (
             "bfgs",
             *(f"{name}:restart=true" for name in ("bfgs-cg", "cg-prp", "cg-fr", "cg-hs")),
-        )
+        ),
+        "With restarts, and the η of the sweep that solves most": (
+            "bfgs",
+            "bfgs-cg:restart=true,eta=1e-12",
+            *(f"{name}:restart=true" for name in ("cg-prp", "cg-fr", "cg-hs")),
+        ),
     },
     "2017": {
         "With a restart wherever the direction points uphill": ("broyden", "cg-broyden:restart=true"),
         "With the sign of the paper's proof": ("broyden", "cg-broyden:sign=-1"),
+        "With restarts, and the η of the sweep that solves most": ("broyden", "cg-broyden:restart=true,eta=1e-12"),
     },
     "2022": {
         "With the constant step that comes closest to Example 5.2": tuple(
@@ -47,7 +53,7 @@ def replicate(year: str, folder: Path, max_n: int | None, progress: bool) -> str
 
     report = [] if max_n is None else [f"Only the problems with n ≤ {max_n}; the paper's figures are for all."]
     for title, labels in readings.items():
-        field = [run for run in runs if run.method in labels]
+        field = [run for label in labels for run in runs if run.method == label]
         report += [f"{title}:", _shares(year, field) if year in SHARES else _iterations(year, field)]
     return "\n\n".join([*report, f"Wrote {picture} and {picture.with_suffix('.csv')}."])
 
