@@ -1,0 +1,28 @@
+# Each target sets up its own virtual environment first. PYTHON is any Python from 3.11 on.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# For `make bench`: a folder with the .dat files of NIST's nonlinear regressions. Without it that set is skipped.
+NIST ?=
+
+.PHONY: demo test lint bench
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/has-lint $(VENV)/has-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: $(VENV)/has-peers
+	$(BIN)/python -m benchmarks $(if $(NIST),--nist "$(NIST)")
+
+$(VENV)/has-%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
