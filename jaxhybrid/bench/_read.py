@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import math
 import os
 import re
 from pathlib import Path
@@ -13,6 +14,7 @@ from jaxhybrid.bench._record import COLUMNS, ERROR, FORMAT, SETTINGS_LENGTH, Run
 
 _Row = tuple[int, dict[str, str]]  # the line number, and the cells by column
 
+_FRACTIONAL = ("seconds", "fun", "gnorm")
 _AGAIN = 'Save it as "CSV UTF-8".'
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -59,7 +61,9 @@ def _decode(data: bytes) -> str:
         raise ValueError(
             f"line {line} is not {encoding.upper()} text (byte {data[error.start]:#x}). {_AGAIN}"
         ) from None
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
+    # No label holds a non-breaking space, so one that is here has replaced a plain space.
+    text = text.lstrip("\ufeff").rstrip("\0\x1a").replace("\xa0", " ")
+    return re.sub(r"\r+\n?", "\n", text)
 
 
 def _header(lines: list[str]) -> tuple[int, str, list[str]]:
@@ -107,7 +111,7 @@ def _decimal_mark(rows: list[_Row]) -> str | None:
     """The mark that the fractional columns use. In "1,234" alone it could be either, so such cells have no say."""
     seen: dict[str, str] = {}
     for line, cells in rows:
-        for name in ("seconds", "fun", "gnorm"):
+        for name in _FRACTIONAL:
             marks = re.findall("[.,]", cells[name])
             if marks and marks.count(marks[-1]) == 1 and not re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cells[name]):
                 seen.setdefault(marks[-1], f"{cells[name]!r} on line {line}")
@@ -131,6 +135,8 @@ def _number(text: str, decimal: str | None) -> float:
 
 def _value(name: str, text: str, decimal: str | None) -> Any:
     kind = Run.__annotations__.get(name, int)
+    if not text and name in _FRACTIONAL:
+        return math.nan  # as data frames write it
     if not text and name != "error":
         raise ValueError("the cell is empty")
     if kind is bool:
@@ -145,17 +151,19 @@ def _value(name: str, text: str, decimal: str | None) -> Any:
         return text
     number = _number(text, decimal)
     if kind is int and not (number.is_integer() and number >= 0):
-        raise ValueError("expected a whole number, not negative")
+        raise ValueError("expected a whole number, not negative, with no decimal mark between its thousands")
     if name == "seconds" and number < 0:
         raise ValueError("a time cannot be negative")
     return kind(number)
 
 
 def _run(line: int, cells: dict[str, str], decimal: str | None) -> Run:
-    values = []
+    values: dict[str, Any] = {}
     for name in COLUMNS:
         try:
-            values.append(_value(name, cells[name], decimal))
+            values[name] = _value(name, cells[name], decimal)
+            if name in _FRACTIONAL and values["solved"] and not math.isfinite(values[name]):
+                raise ValueError("a solved run has a finite number here")
         except ValueError as error:
             raise ValueError(f"line {line} has {cells[name]!r} in the column `{name}`: {error}.") from None
-    return Run(*values[1:])
+    return Run(*(values[name] for name in Run._fields))
