@@ -3,7 +3,7 @@
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,8 +21,9 @@ class Case(NamedTuple):
     certified: np.ndarray | None = None
 
 
-def cutest(names: list[str]) -> list[Case]:
-    """The named unconstrained problems, in the precision that JAX is set to."""
+def cutest(file: Path) -> list[Case]:
+    """The unconstrained problems named in `file`, where # begins a comment."""
+    names = [name for line in file.read_text(encoding="utf-8-sig").splitlines() for name in line.split("#")[0].split()]
     # Registering the two parent packages without running them skips the constrained problems,
     # which take 90 s to import and switch float64 on.
     for parent in ("sif2jax", "sif2jax.cutest"):
@@ -36,6 +37,11 @@ def cutest(names: list[str]) -> list[Case]:
         return Case(name, lambda x: problem.objective(unravel(x), problem.args), np.asarray(x0))
 
     return [case(name) for name in names]
+
+
+def by_size(cases: Sequence[Case]) -> tuple[list[Case], list[Case]]:
+    """The small problems and the large ones."""
+    return [case for case in cases if case.x0.size <= 200], [case for case in cases if case.x0.size > 200]
 
 
 def _rise(b: jax.Array, x: jax.Array) -> jax.Array:

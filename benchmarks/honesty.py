@@ -1,0 +1,74 @@
+"""Does `success` tell the truth, with default settings, in other precisions and units and from farther away?
+
+Each returned point is handed to two float64 runs, ours and SciPy's. `gain` is how much the better one lowers f.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+import jaxhybrid as jh
+from benchmarks import peers, report
+from benchmarks.outside_sets import Case
+
+# The factor on f, the shift of f, and the factor on x0.
+_VARIANTS = {
+    "as given": (1.0, 0.0, 1),
+    "f · 1e8": (1e8, 0.0, 1),
+    "f · 1e−8": (1e-8, 0.0, 1),
+    "f + 1e6": (1.0, 1e6, 1),
+    "10 · x0": (1.0, 0.0, 10),
+}
+# A gain is material beyond this share of |f|, plus its square for a minimum at zero.
+_MATERIAL = {"float64": 1e-6, "float32": 1e-3}
+
+
+def verdicts(case: Case) -> Iterator[tuple[tuple[str, str], str]]:
+    """For each precision and variant: "success", "failure", "false success" or "false failure"."""
+    exact = jax.jit(case.fun)
+
+    def changed(x: jax.Array, factor: float, shift: float) -> jax.Array:
+        return (factor * case.fun(x) + shift).astype(x.dtype)
+
+    for dtype, (variant, (factor, shift, stretch)) in itertools.product(_MATERIAL, _VARIANTS.items()):
+        with jax.enable_x64(dtype == "float64"):
+            res = jh.minimize(changed, np.asarray(stretch * case.x0, dtype), (factor, shift))
+        x = np.asarray(res.x, float)
+        further = jh.minimize(changed, x, (1.0, 0.0)).x, peers.ON_HOST["SciPy BFGS"](case.fun, x, 0.0, 500)[0]
+        f = float(exact(x))
+        gain = f - min(f, *(float(exact(point)) for point in further))
+        rounding = 8 * np.finfo(dtype).eps * abs(f + shift)
+        if res.success:
+            material = gain > _MATERIAL[dtype] * abs(f) + _MATERIAL[dtype] ** 2 + rounding
+            yield (dtype, variant), "false success" if material and not _is_saddle(case, x, dtype) else "success"
+        else:
+            at_minimum = np.isfinite(res.fun) and gain <= rounding + np.finfo(dtype).eps ** 2
+            yield (dtype, variant), "false failure" if at_minimum else "failure"
+
+
+def _is_saddle(case: Case, x: np.ndarray, dtype: str) -> bool:
+    """The curvature is negative somewhere, and Newton's step goes nowhere."""
+    g, hessian = jax.jit(lambda x: (jax.grad(case.fun)(x), jax.hessian(case.fun)(x)))(x)
+    step = np.linalg.lstsq(hessian, g)[0]
+    return bool(jnp.linalg.eigvalsh(hessian)[0] < 0 and np.all(np.abs(step) <= _MATERIAL[dtype] * (1 + np.abs(x))))
+
+
+def main(cases: Sequence[Case]) -> None:
+    found: dict[Any, dict[str, list[str]]] = {}
+    for case in tqdm(cases, leave=False, disable=None):
+        for key, verdict in verdicts(case):
+            found.setdefault(key, {}).setdefault(verdict, []).append(case.name)
+        jax.clear_caches()
+
+    def row(key: tuple[str, str]) -> list[Any]:
+        named = [found[key].get(verdict, []) for verdict in ("false success", "false failure")]
+        counts = [len(found[key].get(verdict, [])) for verdict in ("success", "failure")]
+        return [*key, *counts, *(" ".join([str(len(names)), *names]) for names in named)]
+
+    header = ("", f"{len(cases)} problems", "True successes", "True failures", "False successes", "False failures")
+    report.publish("honesty", report.table(header, map(row, found)))
