@@ -81,13 +81,17 @@ def cluster(starts: int) -> list[jh.Basin]:
     flowers = scale(flowers)
     print(f"\n\nA mixture of {CLUSTERS} Gaussians: {len(flowers)} iris flowers, {starts} random starts\n")
     ones = jnp.ones((CLUSTERS, flowers.shape[1]))
-    box = jh.Box({"mean": -2 * ones, "log_sd": -ones}, {"mean": 2 * ones, "log_sd": 0 * ones}, starts, jax.random.key(0))
+    box = jh.Box(
+        {"mean": -2 * ones, "log_sd": -ones}, {"mean": 2 * ones, "log_sd": 0 * ones}, starts, jax.random.key(0)
+    )
     many = timed(lambda x0: jh.multistart(mixture_loss, x0, (flowers,)), box.draw())
     print(many.runs)
 
     runs = dataclasses.replace(many.runs, x=jax.vmap(in_order)(many.runs.x))
     minima = dataclasses.replace(many, runs=runs).minima()
-    print(f"\n{len(minima)} distinct minima:\n\n      loss   runs   cluster sizes   match with the species (1 is exact)")
+    print(
+        f"\n{len(minima)} distinct minima:\n\n      loss   runs   cluster sizes   match with the species (1 is exact)"
+    )
     for minimum in minima:
         clusters = np.argmax(log_joint(minimum.x, flowers), axis=1)
         sizes = "".join(f"{size:4}" for size in np.bincount(clusters, minlength=CLUSTERS))

@@ -17,6 +17,13 @@ from sklearn.datasets import load_diabetes
 import jaxhybrid as jh
 
 
+def load(features: int) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The names of the parameters, the design matrix and the outcome."""
+    data = load_diabetes(scaled=False)
+    design = np.column_stack([np.ones(len(data.target)), data.data[:, :features]])
+    return ["intercept", *data.feature_names[:features], "log σ"], design, data.target
+
+
 def negative_log_likelihood(theta: Array, design: Array, outcome: Array) -> Array:
     """Of a linear model with Gaussian noise. θ holds the coefficients, then log σ."""
     return -jnp.sum(jax.scipy.stats.norm.logpdf(outcome, design @ theta[:-1], jnp.exp(theta[-1])))
@@ -31,10 +38,7 @@ def closed_form(design: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, np
 
 
 def main(picture: str | None = None, features: int = 10) -> tuple[jh.Result, Array]:
-    data = load_diabetes(scaled=False)
-    names = ["intercept", *data.feature_names[:features], "log σ"]
-    design, outcome = np.column_stack([np.ones(len(data.target)), data.data[:, :features]]), data.target
-
+    names, design, outcome = load(features)
     start = np.append(np.zeros(features + 1), np.log(outcome.std()))
     res = jh.minimize(negative_log_likelihood, start, (design, outcome))
     # Not `res.hess_inv`: that is the solver's working estimate, and need not be near the true inverse.

@@ -141,7 +141,11 @@ def main(
     ours, theirs = (np.array([curve[-1, 1] for curve in runs]) for runs in curves.values())
     print(f"{sum(leaf.size for leaf in jax.tree.leaves(net))} weights")
     print(f"median error: jaxhybrid {np.median(ours):.1e}, optax {np.median(theirs):.1e}")
-    print("optax / jaxhybrid by seed: min {:.1f}, median {:.1f}, max {:.1f}".format(*np.quantile(theirs / ours, [0, 0.5, 1])))
+    print(
+        "optax / jaxhybrid by seed: min {:.1f}, median {:.1f}, max {:.1f}".format(
+            *np.quantile(theirs / ours, [0, 0.5, 1])
+        )
+    )
 
     if picture:
         figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")

@@ -1,6 +1,6 @@
 """The three plot helpers, on Himmelblau's function with its four minima.
 
-    python examples/plots.py [picture.png]
+python examples/plots.py [picture.png]
 """
 
 import sys

@@ -1,0 +1,117 @@
+"""Each example at a small size, checked against an answer found some other way."""
+
+import runpy
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def example(name):
+    return types.SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compile_quickly():
+    """At these sizes, optimising a program takes far longer than running it."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def picture(tmp_path):
+    """A path for the example's picture, which must not be blank afterwards."""
+    path = tmp_path / "picture.png"
+    yield str(path)
+    plt.close("all")
+    assert plt.imread(path)[..., :3].std() > 0.05
+
+
+def test_demo(capsys):
+    difference, minima = example("demo").main(starts=48)
+    assert difference < 1e-7
+    assert len(minima) >= 2
+    assert sum(minimum.runs for minimum in minima) == 48
+    # Fits that only number the clusters differently would show as minima of equal loss.
+    assert np.diff([minimum.fun for minimum in minima]).min() > 1e-3
+    assert capsys.readouterr().out.count("s to compile") == 2
+
+
+def test_demo_imports_nothing_optional_but_scikit_learn():
+    absent = ["matplotlib", "tqdm", "flax", "equinox", "optimistix", "pandas"]
+    code = f"import runpy, sys; sys.modules.update(dict.fromkeys({absent})); runpy.run_path(sys.argv[1])"
+    done = subprocess.run([sys.executable, "-c", code, EXAMPLES / "demo.py"], capture_output=True, timeout=120)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_flax_nnx(picture):
+    flax_nnx = example("flax_nnx")
+    with jax.enable_x64(False):
+        res, accuracy = flax_nnx.main(picture, width=12)
+    assert res.success
+    assert isinstance(res.x, flax_nnx.Classifier)
+    assert accuracy > 0.93
+
+
+def test_equinox_model(picture):
+    equinox_model = example("equinox_model")
+    with jax.enable_x64(False):
+        res, linear = equinox_model.main(picture, width=3)
+    assert res.success
+    assert isinstance(res.x, equinox_model.Autoencoder)
+    assert res.aux < 0.95 * linear
+
+
+def test_maximum_likelihood(picture):
+    maximum_likelihood = example("maximum_likelihood")
+    res, errors = maximum_likelihood.main(picture, features=3)
+    theta, expected = maximum_likelihood.closed_form(*maximum_likelihood.load(3)[1:])
+    assert res.success
+    assert_allclose(res.x, theta, rtol=1e-6)
+    assert_allclose(errors, expected, rtol=1e-6)
+
+
+def test_tune_regularisation(picture):
+    tune = example("tune_regularisation")
+    res = tune.main(picture, features=10)
+    train, (held, labels) = tune.load(10)
+
+    def by_scikit_learn(log_weight):
+        model = LogisticRegression(C=np.exp(-log_weight) / len(train[1]), solver="newton-cholesky", tol=1e-12)
+        return log_loss(labels, model.fit(*train).predict_proba(held))
+
+    expected = minimize_scalar(by_scikit_learn, bounds=(-10, 0))
+    assert res.success
+    assert_allclose(res.x, expected.x, atol=1e-3)
+    assert_allclose(res.fun, expected.fun, rtol=1e-7)
+
+
+def test_plots(picture):
+    left, middle, right = example("plots").main(picture, methods=("bfgs-cg",), starts=40).axes
+    assert left.lines[0].get_ydata()[-1] < 1e-6
+    minima = np.array([[-3.779310, -3.283186], [-2.805118, 3.131312], [3.0, 2.0], [3.584428, -1.848126]])
+    assert_allclose(sorted(star.get_xydata()[0].tolist() for star in right.lines), minima, atol=1e-5)
+    assert np.linalg.norm(minima - middle.lines[0].get_xydata()[-1], axis=1).min() < 1e-5
+
+
+def test_pinn(picture):
+    """A fixed number of iterations, so that the outcome does not depend on the machine's speed."""
+    sizes = {"hidden": (16,), "count": 100, "adam_steps": 50, "pairs": (10,)}
+    curves = example("pinn").main(picture, seeds=1, seconds=np.inf, chunks=30, **sizes)
+    (ours,), (theirs,) = curves.values()
+    assert ours[0, 1] == theirs[0, 1]
+    assert ours[-1, 1] < theirs[-1, 1] < theirs[0, 1]
+    assert ours[-1, 1] < 0.05
