@@ -1,7 +1,7 @@
 """Compile a small loop as one CPU kernel, which spares it the dispatch of every operation in every pass.
 
 XLA does this by itself for some loops only, but takes the request as an undocumented attribute on a call. The
-emitter behind it lacks scatter, sort, FFT, library calls and large products, and fails on them. So the request
+emitter behind it lacks scatter, sort, FFT, library calls and matrix products, and fails on them. So the request
 is made only for a program built from operations known to work, and all else compiles the ordinary way.
 
 Setting the environment variable JAXHYBRID_SINGLE_KERNEL=0 turns this off.
@@ -60,7 +60,17 @@ def fits(jaxpr: Any) -> bool:
             return False
         if any(math.prod(t.shape) > _MOST_ENTRIES for t in types):
             return False
+        if name == "dot_general" and _multiplies_matrices(equation):
+            return False
     return True
+
+
+def _multiplies_matrices(equation: Any) -> bool:
+    """XLA hands even a small product of two matrices to a library; never one with a vector, nor an outer product."""
+    (summed, _), (batched, _) = equation.params["dimension_numbers"]
+    left, right = (v.aval for v in equation.invars)
+    inner, batch = (math.prod(left.shape[axis] for axis in axes) for axes in (summed, batched))
+    return inner > 1 and min(left.size, right.size) > inner * batch
 
 
 def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -71,6 +71,8 @@ def multistart(
     _watch.check(callback)
     if schedule not in (None, *typing.get_args(Schedule)):
         raise ValueError(f"`schedule` must be None or one of {typing.get_args(Schedule)}, not {schedule!r}.")
+    if not isinstance(mesh, jax.sharding.Mesh | None):
+        raise TypeError(f"`mesh` must be None or a mesh from `jax.make_mesh`, not {mesh!r}.")
     layout, leaves, lanes = split_starts(starts)
     mesh = _mesh_of(leaves) if mesh is None else mesh
     if callback is not None and (schedule not in (None, "sequential") or mesh is not None):

@@ -91,7 +91,7 @@ def checked_hess_inv0(hess_inv0: Any, n: int) -> Any:
     if np.shape(H) not in ((), (n, n)):
         raise ValueError(f"`hess_inv0` must be a scalar or have shape {(n, n)}, not {np.shape(H)}.")
     positive: Callable[[Any], Any] = lambda H: np.isfinite(H).all() and np.linalg.eigvalsh(np.atleast_2d(H + H.T)) > 0  # noqa: E731
-    require("hess_inv0", H, positive, "positive definite")
+    require("hess_inv0", H, positive, "positive definite", rank=2)
     return H
 
 

@@ -52,11 +52,11 @@ class Part:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> None:
-    """Refuse a setting that is no real number or breaks `holds`. A traced value cannot be judged and passes."""
+def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str, rank: int = 0) -> None:
+    """Refuse a setting that is not real, has more than `rank` axes or breaks `holds`. A traced value passes."""
     if value is None or isinstance(value, jax.core.Tracer):
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
-    if not np.all(holds(np.asarray(value))):
+    if np.ndim(value) > rank or not np.all(holds(np.asarray(value))):
         raise ValueError(f"`{name}` must be {expected}, not {value}.")

@@ -27,21 +27,23 @@ class Box:
     def draw(self) -> Any:
         """The starts, with a leading axis of length `count`."""
         require("count", self.count, lambda v: (v >= 1) & (v.dtype.kind in "iu"), "a positive integer")
+        if not is_array(self.key):
+            raise TypeError(f"`key` must be a random key, such as `jax.random.key(0)`, not {self.key!r}.")
         (layout, lows), (other, highs) = Layout.of(self.lower, "lower"), Layout.of(self.upper, "upper")
         if layout.treedef != other.treedef:
             raise ValueError(f"`lower` and `upper` must have one structure, not {layout.treedef} and {other.treedef}.")
 
         def uniform(key: Array, low: Array, high: Array) -> Array:
             low, high = jnp.broadcast_arrays(low, high)
-            require(
-                "upper - lower",
-                high - low,
-                lambda v: np.isreal(v) & np.isfinite(v) & (v >= 0),
-                "finite and not negative",
-            )
+            width = high - low
+            require("upper - lower", width, _is_width, "finite and not negative", rank=width.ndim)
             return jax.random.uniform(key, (self.count, *low.shape), jnp.result_type(low, high), low[None], high[None])
 
         return layout.tree(list(map(uniform, jax.random.split(self.key, len(lows)), lows, highs)))
+
+
+def _is_width(v: np.ndarray) -> np.ndarray:
+    return np.isreal(v) & np.isfinite(v) & (v >= 0)
 
 
 def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:

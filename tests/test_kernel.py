@@ -24,11 +24,11 @@ def everything(x):
     unary += (special.gammaln, jnp.log, jnp.log1p, jax.nn.sigmoid, jnp.round, lax.rsqrt, jnp.sign, jnp.sin, jnp.sinh)
     unary += (jnp.sqrt, jnp.square, jnp.tan, jnp.tanh, jnp.flip, jnp.copy, jax.nn.relu, lax.stop_gradient, jnp.negative)
     v = sum(f(x) for f in unary) + jnp.arccosh(1 + x) + jnp.arctan2(x, 2) + x**x / x**3 - lax.rem(x, x / 3)
-    v += lax.clamp(0.2, x, 0.6) + jnp.maximum(x, 0.5) * jnp.minimum(x, 0.5) + jnp.arange(4)
+    v += lax.clamp(x / 2, 1 - x, x) + jnp.maximum(x, 0.5) * jnp.minimum(x, 0.5) + jnp.arange(4)
     flags = ((x > 0.5) & (x >= 0.2) | ~(x < 0.3)) ^ (x <= 0.7) ^ (x == 0.1) ^ (x != 0.2) ^ jnp.isfinite(x)
     v += jnp.where(flags.any() ^ flags.all(), x.max(), x.min()) + x.prod() + jax.grad(lambda x: x @ jnp.sin(x))(x)
     square = jnp.concatenate(jnp.split(v, 2)[::-1]).reshape(2, 2)
-    v += jnp.pad(jnp.stack(jnp.unstack(square.T @ square)[::-1])[0], 1)
+    v += jnp.pad(jnp.stack(jnp.unstack(square.T * square)[::-1])[0], 1)
     i = jnp.sum(flags) % 4
     v = lax.dynamic_update_index_in_dim(v, lax.dynamic_index_in_dim(x, i), i, 0)
     v = lax.cond(x[0] > 0.5, jnp.sin, jnp.cos, v)
@@ -45,7 +45,7 @@ def test_every_listed_operation_works_in_a_kernel(dtype):
     assert_allclose(jax.jit(_kernel.single_kernel(everything))(x), jax.jit(everything)(x), rtol=1e-4)
 
 
-@pytest.mark.parametrize("shape", [(4095, 1, 1), (1365, 3, 3), (63, 63, 63), (5, 12, 300), (4096, 2, 2)], ids=str)
+@pytest.mark.parametrize("shape", [(1365, 3, 1), (63, 1, 63), (8, 2, 2), (4096, 2, 1)], ids=str)
 def test_matrix_products_up_to_the_size_limit_and_beyond(shape):
     rows, inner, columns = shape
     A = np.random.default_rng(0).normal(size=(rows, inner)).astype(np.float32)

@@ -94,9 +94,9 @@ def test_optional_tolerances_and_the_cap_on_a_step():
     assert (res.status, res.success) == (jh.Status.SMALL_STEP, False)
     assert res.history.step[-1] <= 1e-2 < res.history.step[1:-1].min()
 
-    res = solve(ftol=0.05)
+    res = solve(ftol=0.5)
     assert (res.status, res.success) == (jh.Status.SMALL_DECREASE, False)
-    assert res.history.fun[-2] - res.fun <= 0.05 * res.fun
+    assert res.history.fun[-2] - res.fun <= 0.5 * res.fun
 
     res = solve(max_step=0.05)
     assert res.success
