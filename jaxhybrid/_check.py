@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import dot, largest
+from jaxhybrid._algebra import dot, largest, zeros_like
 from jaxhybrid._stopping import Stopping
 
 # A residual this far below the gradient is the rounding of the products.
@@ -32,7 +32,7 @@ class Check(NamedTuple):
     def begin(g: Array, w: Array) -> "Check":
         unit = jnp.sum(jnp.abs(g * w))
         r = g * w / unit
-        return Check(jnp.zeros_like(g), r, -r, unit, jnp.zeros_like(unit), jnp.int32(0))
+        return Check(zeros_like(g), r, -r, unit, jnp.zeros_like(unit), jnp.int32(0))
 
     def reach(self, stop: Stopping) -> Array:
         """How far to probe along p: √ε balances rounding against the error of a forward difference."""

@@ -9,9 +9,9 @@ A driver repeats two lines:
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxhybrid._algebra import Number, dot, norm, select
+from jaxhybrid._algebra import Number, cond, dot, norm, select, zeros_like
 from jaxhybrid._check import Check
 from jaxhybrid._method import Method
 from jaxhybrid._restart import restart
@@ -25,7 +25,7 @@ from jaxhybrid.linesearch._search import Sample, Search
 
 def start(method: Method, x: Array, aux: Any = None, H: Any = None) -> State:
     """The state that asks for its first evaluation, at x. `aux` gives the types of the auxiliary output."""
-    zero, zeros, count = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.int32(0)
+    zero, zeros, count = jnp.zeros((), x.dtype), zeros_like(x), jnp.int32(0)
     return State(
         *Point(x, zero + jnp.inf, zeros, zero + jnp.inf, aux),
         H=method.model.init(x) if H is None else H,
@@ -70,9 +70,9 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
         return select(searching, state._replace(search=search, phase=code(failed, Phase.STALLED, state.phase)), state)
 
     accepted = searching & _acceptable(method, state, trial, point.gnorm, noise)
-    state = lax.cond(accepted, lambda state: _accept(method, state, point), retry, state)
+    state = cond(accepted, lambda state: _accept(method, state, point), retry, state)
     unusual = (state.phase > int(Phase.SECOND_SEARCH)) & ~state.done
-    state = lax.cond(unusual, lambda state: restart(method, state, point), lambda state: state, state)
+    state = cond(unusual, lambda state: restart(method, state, point), lambda state: state, state)
     return within_budget(method, state._replace(nfev=state.nfev + 1))
 
 
@@ -111,7 +111,7 @@ def _accept(method: Method, state: State, point: Point) -> State:
     t = method.search.first_step(slope, state.fun - point.fun, state.search.t)
     second = search_along(method, state, d, slope, t, Phase.SECOND_SEARCH)
     refused &= (state.phase == int(Phase.SEARCH)) & (slope < 0) & (state.nit > 0)
-    return lax.cond(refused, lambda: second, lambda: _move(method, state, point))
+    return cond(refused, lambda _: second, lambda state: _move(method, state, point), state)
 
 
 def _move(method: Method, state: State, point: Point) -> State:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
+from jaxhybrid._algebra import varying_axes, varying_like
 from jaxhybrid._layout import Layout, conjugate
 from jaxhybrid._loop import Inputs, Loop, Outcome
 from jaxhybrid._method import Method
@@ -39,6 +40,10 @@ def enter(
         raise TypeError(f"Unknown keyword `{name}`. The solver's options are: {', '.join(Options.__annotations__)}.")
     convention = Convention(**{name: rest.pop(name) for name in Convention.__annotations__ if name in rest})
     objective, params = trace(fun, layout, x, args, convention)
+    # Where f differs between the devices of a `shard_map`, so must x: else its gradient is summed over them.
+    if varying_axes(objective.outputs[0]) - varying_axes(x):
+        x = varying_like(objective.outputs[0], x)
+        objective, params = trace(fun, layout, x, args, convention)
     hess_inv0 = checked_hess_inv0(hess_inv0, layout.size)
     method = fit(
         rest.pop("method", "bfgs-cg"), layout.size, objective.dtype, objective.eps, hess_inv0=hess_inv0, **rest

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhybrid import _core, _kernel
-from jaxhybrid._algebra import norm
+from jaxhybrid._algebra import norm, varying_like
 from jaxhybrid._method import Method
 from jaxhybrid._objective import Objective
 from jaxhybrid._options import first_curvature, in_precision
@@ -69,6 +69,7 @@ class Loop:
             state = _core.resume(inputs.method, inputs.start)
         else:
             state = _core.start(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0)
+        state = varying_like(state.x, state)
         if not self.rows:
             return Carry(state, None)
         column = jnp.full(self.rows, jnp.nan, state.x.dtype)
@@ -83,7 +84,7 @@ class Loop:
         if history is not None:
             first = before.nfev == 0
             history = _record(history, state, before.x, first | (state.nit > before.nit))
-        return Carry(state, history)
+        return Carry(varying_like(x, state), history)
 
     def run(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
         """Pass after pass, to the end or until `nit` reaches `until`."""

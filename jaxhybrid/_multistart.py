@@ -1,12 +1,15 @@
 """`multistart`: one objective, solved from many starts or for many data sets."""
 
 import dataclasses
+import functools
+import operator
 import typing
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxhybrid import _door, _implicit, _schedules, _spread, _watch
 from jaxhybrid._algebra import is_traced
@@ -82,7 +85,10 @@ def multistart(
 
     one_x = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)]
     one_args, batched = split_args(_door.as_args(args), args_axes, lanes)
-    loop, inputs = _door.enter(fun, layout, one_x, one_args, options, hess_inv0=hess_inv0, history=history, lanes=lanes)
+    with _spread.on_one_of(mesh):
+        loop, inputs = _door.enter(
+            fun, layout, one_x, one_args, options, hess_inv0=hess_inv0, history=history, lanes=lanes
+        )
     own = tuple(id(param) in batched for param in inputs.params)
     inputs = inputs._replace(start=leaves, params=[batched.get(id(param), param) for param in inputs.params])
 
@@ -94,12 +100,13 @@ def multistart(
         refuse_beyond_memory(size // (mesh.size if mesh else 1), f"An H for each of {lanes:,} runs", remedy)
 
     compiled = loop.objective.compiled
-    threads = mesh is None and callback is None and batch.schedule != "vmap"
-    if threads and not is_traced(inputs):
+    if mesh is not None:
+        found = compiled(_solve_on, batch, mesh)(inputs)
+    elif callback is None and batch.schedule != "vmap" and not is_traced(inputs):
         runs, best = _spread.over_threads(batch, compiled(_prepare, batch)(inputs), progress)
-        found = compiled(_finish, batch)(inputs, runs, best)
+        found = compiled(_finish, batch, ())(inputs, runs, best)
     else:
-        found = compiled(_solve, batch, mesh, progress)(inputs)
+        found = compiled(_solve, batch, (), progress)(inputs)
     return MultiResult(*(_door.leave(layout, result) for result in found))
 
 
@@ -115,19 +122,26 @@ def _prepare(batch: Batch, inputs: Inputs) -> Inputs:
     return jax.vmap(batch.loop.prepare, (axes,), axes)(inputs)
 
 
-def _solve(batch: Batch, mesh: Any, progress: bool, inputs: Inputs) -> tuple[Result, Result]:
-    if mesh is None:
-        return _finish(batch, inputs, *_spread.in_program(batch, _prepare(batch, inputs), progress))
-    return _finish(batch, inputs, *_spread.over_mesh(batch, mesh, _prepare(batch, inputs)))
+def _solve(batch: Batch, axes: tuple[Any, ...], progress: bool, inputs: Inputs) -> tuple[Result, Result]:
+    return _finish(batch, axes, inputs, *_spread.in_program(batch, _prepare(batch, inputs), progress))
 
 
-def _finish(batch: Batch, inputs: Inputs, runs: Outcome, best: Best) -> tuple[Result, Result]:
-    """`best` gets its own derivative rule, so that no failed lane enters its derivative."""
+def _solve_on(batch: Batch, mesh: jax.sharding.Mesh, inputs: Inputs) -> tuple[Result, Result]:
+    return _spread.over_mesh(batch, mesh, functools.partial(_solve, batch, mesh.axis_names, False), inputs)
+
+
+def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, best: Best) -> tuple[Result, Result]:
+    """`best` gets its own derivative rule, so that no failed lane enters its derivative.
+
+    The devices along `axes` meet only here, to compare their best runs.
+    """
     objective, params = batch.loop.objective, inputs.params
-    axes = [0 if own else None for own in batch.own]
-    runs = jax.vmap(lambda params, run: _implicit.attach(objective, params, run), (axes, 0))(params, runs)
-    params = [
-        jnp.take(param, best.lane, axis=0) if own else param for param, own in zip(params, batch.own, strict=True)
-    ]
-    outcome = _implicit.attach(objective, params, best.outcome)
+    in_axes = [0 if own else None for own in batch.own]
+    runs = jax.vmap(lambda params, run: _implicit.attach(objective, params, run), (in_axes, 0))(params, runs)
+
+    own = {i: jnp.take(params[i], best.lane, axis=0) for i in range(len(params)) if batch.own[i]}
+    if axes:
+        best, own = lax.all_gather((best, own), axes)
+        best, own = jax.tree.map(operator.itemgetter(jnp.argmin(best.rank)), (best, own))
+    outcome = _implicit.attach(objective, [own.get(i, param) for i, param in enumerate(params)], best.outcome)
     return _door.unflatten(batch.loop, inputs.method, outcome), _door.unflatten(batch.loop, inputs.method, runs)

@@ -1,10 +1,11 @@
 """Spreading a batch over CPU cores, with threads, or over devices, with `shard_map`."""
 
 import concurrent.futures
-import functools
+import contextlib
 import os
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -96,24 +97,30 @@ def in_program(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome, B
     return jax.tree.map(lambda a: a.reshape(len(a) * room, *a.shape[2:])[:lanes], runs), best
 
 
-def over_mesh(batch: Batch, mesh: jax.sharding.Mesh, inputs: Inputs) -> tuple[Outcome, Best]:
-    """Each device solves its share of the lanes alone. They meet once, at the end, to find the best."""
-    lanes, axes = len(inputs.start), mesh.axis_names
-    share, split, whole = -(-lanes // mesh.size), jax.P(axes), jax.P()
+def on_one_of(mesh: jax.sharding.Mesh | None) -> Any:
+    """The context of `shard_map`'s body. A program traced outside it cannot run inside it."""
+    if mesh is None:
+        return contextlib.nullcontext()
+    manual = dict.fromkeys(mesh.axis_names, jax.sharding.AxisType.Manual)
+    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update_axis_types(manual))
 
-    def padded(array: Array) -> Array:
-        extra = share * mesh.size - lanes
-        return jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1)) if extra else array
+
+def over_mesh(batch: Batch, mesh: jax.sharding.Mesh, solve: Callable[[Inputs], Any], inputs: Inputs) -> Any:
+    """`solve` on each device's share of the lanes. It returns what all devices agree on, and its own runs."""
+    lanes, split, whole = len(inputs.start[0]), jax.P(mesh.axis_names), jax.P()
+    extra = -lanes % mesh.size
+
+    def placed(spec: jax.P, tree: Any) -> Any:
+        """Only explicit axes need to be told; the compiler sees to the others."""
+        explicit = jax.NamedSharding(mesh.abstract_mesh, jax.P(mesh.explicit_axes) if spec else whole)
+        return jax.reshard(tree, explicit) if mesh.explicit_axes else tree
+
+    def shared_out(spec: jax.P, tree: Any) -> Any:
+        if spec and extra:  # the last lane is run again as padding
+            tree = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * extra]), placed(whole, tree))
+        return placed(spec, tree)
 
     specs = Inputs(split, [split if own else whole for own in batch.own], whole, whole)  # type: ignore[arg-type]
-    params = [padded(param) if own else param for param, own in zip(inputs.params, batch.own, strict=True)]
-
-    @functools.partial(jax.shard_map, mesh=mesh, in_specs=(specs,), out_specs=(split, whole), check_vma=False)
-    def on_device(inputs: Inputs) -> tuple[Outcome, Best]:
-        offset = lax.axis_index(axes) * share
-        runs, best = batch.run(inputs, 0, jnp.clip(lanes - offset, 0, share), share)
-        best = best._replace(lane=jnp.where(best.lane < 0, best.lane, best.lane + offset))
-        return runs, lax.all_gather(best, axes).lowest()
-
-    runs, best = on_device(inputs._replace(start=padded(inputs.start), params=params))
-    return jax.tree.map(lambda a: a[:lanes], runs), best
+    on_devices = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=(whole, split), check_vma=False)
+    best, runs = on_devices(jax.tree.map(shared_out, specs, inputs))
+    return best, jax.tree.map(lambda a: a[:lanes], placed(whole, runs)) if extra else runs

@@ -100,7 +100,8 @@ def test_a_small_model_on_sharded_data(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_vmap_over_sharded_lanes(kind):
     solve = jax.jit(jax.vmap(lambda target: jh.minimize(distance, jnp.zeros(2), target).x))
-    assert_allclose(solve(split(TARGETS, kind)), TARGETS)
+    with jax.set_mesh(mesh_of(kind)):
+        assert_allclose(solve(split(TARGETS, kind)), TARGETS)
 
 
 def test_inside_the_callers_shard_map():

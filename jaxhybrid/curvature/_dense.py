@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._algebra import dot, matvec, vecmat
+from jaxhybrid._algebra import cond, dot, matvec, vecmat
 from jaxhybrid.curvature._family import Broyden, Correction, SelfScaled, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 
@@ -37,7 +37,7 @@ class Deferred(NamedTuple):
         left = lax.dynamic_update_slice_in_dim(change.scale * self.left, jnp.stack([change.u, change.w]), row, 0)
         right = lax.dynamic_update_slice_in_dim(self.right, jnp.stack([change.Hy, change.s]), row, 0)
         H = Deferred(self.matrix, change.scale * self.scale, left, right, self.updates + 1)
-        return lax.cond(H.updates == _DEFERRED_UPDATES, Deferred.folded, lambda H: H, H)
+        return cond(H.updates == _DEFERRED_UPDATES, Deferred.folded, lambda H: H, H)
 
 
 class Dense(Curvature):

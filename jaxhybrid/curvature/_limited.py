@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._algebra import dot, matvec, norm, select, vecmat
+from jaxhybrid._algebra import dot, matvec, norm, select, vecmat, zeros_like
 from jaxhybrid._part import require
 from jaxhybrid.curvature._model import Curvature, Pair
 
@@ -51,7 +51,7 @@ class LimitedMemory(Curvature):
 
     def init(self, x: Array) -> Pairs:
         m = self.pairs
-        rows = jnp.broadcast_to(jnp.zeros_like(x), (2 * m, x.size))  # sharded as x is
+        rows = jnp.broadcast_to(zeros_like(x), (2 * m, x.size))
         square = jnp.zeros((m, m), x.dtype)
         return Pairs(rows, jnp.zeros(2 * m, x.dtype), square, square[0], square, square[0, 0] + 1, jnp.int32(0))
 
