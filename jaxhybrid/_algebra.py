@@ -1,6 +1,5 @@
 """Products and norms of flat vectors, as every part of the solver takes them."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -57,28 +56,6 @@ def norm(v: Array) -> Array:
 
     safe = (square > float(info.tiny / info.eps)) & (square < jnp.inf)
     return lax.cond(safe, lambda: jnp.sqrt(square), rescaled)
-
-
-def zeros_like(x: Array) -> Array:
-    """Zeros that are sharded as x is. `jnp.zeros_like` drops an explicit sharding unless a mesh is set."""
-    return jnp.where(False, x, 0)
-
-
-def varying_axes(tree: Any) -> frozenset[Any]:
-    """Inside `shard_map`, the axes of the mesh along which these arrays may differ."""
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
-
-
-def varying_like(like: Any, tree: Tree) -> Tree:
-    """`tree`, typed as differing between the same devices as `like`."""
-    axes = varying_axes(like)
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - varying_axes(a)), to="varying"), tree) if axes else tree
-
-
-def cond(condition: Array, if_true: Callable[[Tree], Tree], if_false: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`lax.cond` for branches that may put constants into `tree`, which `shard_map` would type differently."""
-    branches = (lambda tree, branch=branch: varying_like(condition, branch(tree)) for branch in (if_true, if_false))
-    return lax.cond(condition, *branches, tree)
 
 
 def is_traced(tree: Any) -> bool:

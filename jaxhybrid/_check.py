@@ -13,7 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import dot, largest, zeros_like
+from jaxhybrid._algebra import dot, largest
+from jaxhybrid._sharding import zeros_like
 from jaxhybrid._stopping import Stopping
 
 # A residual this far below the gradient is the rounding of the products.

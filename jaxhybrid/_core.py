@@ -11,10 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number, cond, dot, norm, select, zeros_like
+from jaxhybrid._algebra import Number, dot, norm, select
 from jaxhybrid._check import Check
 from jaxhybrid._method import Method
 from jaxhybrid._restart import restart
+from jaxhybrid._sharding import cond, zeros_like
 from jaxhybrid._state import FORMAT, Phase, Point, State, code, search_along
 from jaxhybrid._status import Status
 from jaxhybrid._stopping import Marks

@@ -6,13 +6,13 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
-from jaxhybrid._algebra import varying_axes, varying_like
 from jaxhybrid._layout import Layout, conjugate
 from jaxhybrid._loop import Inputs, Loop, Outcome
 from jaxhybrid._method import Method
 from jaxhybrid._objective import Convention, trace
 from jaxhybrid._options import Options, checked_hess_inv0, fit, refuse_beyond_memory
 from jaxhybrid._result import InverseHessian, Result
+from jaxhybrid._sharding import placed_like, varying_axes
 from jaxhybrid._status import Status
 
 Recording = bool | Literal["x"]
@@ -42,7 +42,7 @@ def enter(
     objective, params = trace(fun, layout, x, args, convention)
     # Where f differs between the devices of a `shard_map`, so must x: else its gradient is summed over them.
     if varying_axes(objective.outputs[0]) - varying_axes(x):
-        x = varying_like(objective.outputs[0], x)
+        x = placed_like(objective.outputs[0], x)
         objective, params = trace(fun, layout, x, args, convention)
     hess_inv0 = checked_hess_inv0(hess_inv0, layout.size)
     method = fit(

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhybrid import _core, _kernel
-from jaxhybrid._algebra import norm, varying_like
+from jaxhybrid._algebra import norm
 from jaxhybrid._method import Method
 from jaxhybrid._objective import Objective
 from jaxhybrid._options import first_curvature, in_precision
 from jaxhybrid._result import History
+from jaxhybrid._sharding import placed_like
 from jaxhybrid._state import Phase, State
 from jaxhybrid.curvature import Dense, LimitedMemory, TwoSided
 from jaxhybrid.directions import Step
@@ -58,7 +59,7 @@ class Loop:
         """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
         objective = self.objective
         start, params, method, hess_inv0 = jax.tree.map(_constant, inputs)
-        method = in_precision(method, objective.dtype)
+        method = placed_like((), in_precision(method, objective.dtype))
         if isinstance(start, State):
             return Inputs(start._replace(x=objective.ravel(start.x)), params, method)
         x = objective.ravel(start)
@@ -69,7 +70,7 @@ class Loop:
             state = _core.resume(inputs.method, inputs.start)
         else:
             state = _core.start(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0)
-        state = varying_like(state.x, state)
+        state = placed_like(state.x, state)
         if not self.rows:
             return Carry(state, None)
         column = jnp.full(self.rows, jnp.nan, state.x.dtype)
@@ -84,7 +85,7 @@ class Loop:
         if history is not None:
             first = before.nfev == 0
             history = _record(history, state, before.x, first | (state.nit > before.nit))
-        return Carry(varying_like(x, state), history)
+        return Carry(placed_like(x, state), history)
 
     def run(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
         """Pass after pass, to the end or until `nit` reaches `until`."""

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._algebra import cond, dot, matvec, vecmat
+from jaxhybrid._algebra import dot, matvec, vecmat
+from jaxhybrid._sharding import cond
 from jaxhybrid.curvature._family import Broyden, Correction, SelfScaled, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 

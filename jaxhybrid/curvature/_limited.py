@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._algebra import dot, matvec, norm, select, vecmat, zeros_like
+from jaxhybrid._algebra import dot, matvec, norm, select, vecmat
 from jaxhybrid._part import require
+from jaxhybrid._sharding import zeros_like
 from jaxhybrid.curvature._model import Curvature, Pair
 
 
