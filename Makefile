@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# For `make bench`: a folder with the .dat files of NIST's nonlinear regressions. Without it that set is skipped.
+# For `make bench`: a file of CUTEst names, and a folder of NIST's .dat files. A set that is not given is skipped.
+CUTEST ?=
 NIST ?=
 
 .PHONY: demo test lint bench
@@ -20,7 +21,7 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/mypy
 
 bench: $(VENV)/has-peers
-	$(BIN)/python -m benchmarks $(if $(NIST),--nist "$(NIST)")
+	$(BIN)/python -m benchmarks $(if $(CUTEST),--cutest "$(CUTEST)") $(if $(NIST),--nist "$(NIST)")
 
 $(VENV)/has-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -1,1 +1,1 @@
-"""Comparisons with other libraries. Run from the checkout, as `python -m benchmarks.NAME`; not installed."""
+"""Comparisons with other libraries. Run from the checkout, as `python -m benchmarks`; not installed."""

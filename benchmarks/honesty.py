@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 import jaxhybrid as jh
 from benchmarks import peers, report
-from benchmarks.outside_sets import Case
+from benchmarks.outside_sets import Case, by_size
 
 # The factor on f, the shift of f, and the factor on x0.
 _VARIANTS = {
@@ -60,6 +60,7 @@ def _is_saddle(case: Case, x: np.ndarray, dtype: str) -> bool:
 
 def main(cases: Sequence[Case]) -> None:
     found: dict[Any, dict[str, list[str]]] = {}
+    cases = by_size(cases)[0]
     for case in tqdm(cases, leave=False, disable=None):
         for key, verdict in verdicts(case):
             found.setdefault(key, {}).setdefault(verdict, []).append(case.name)

@@ -32,7 +32,10 @@ def cutest(file: Path) -> list[Case]:
     package = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
 
     def case(name: str) -> Case:
-        problem = getattr(package, name if name[0].isalpha() else name.replace("10", "TEN", 1))()
+        attribute = name if name[0].isalpha() else name.replace("10", "TEN", 1)
+        if not hasattr(package, attribute):
+            raise ValueError(f"{file} names {name!r}, which is no unconstrained problem of sif2jax.")
+        problem = getattr(package, attribute)()
         x0, unravel = ravel_pytree(problem.y0)
         return Case(name, lambda x: problem.objective(unravel(x), problem.args), np.asarray(x0))
 

@@ -17,7 +17,7 @@ from jaxhybrid._result import InverseHessian
 from jaxhybrid._table import resolve
 from jaxhybrid.curvature import Curvature, Dense, Identity, LimitedMemory, TwoSided
 
-# `python -m benchmarks.ablation` measures both memories by size; docs/performance.md has the figures.
+# `python -m benchmarks ablation` measures both memories by size; docs/performance.md has the figures.
 _DENSE_UP_TO = 500
 _DEFAULT_PAIRS = 10
 _MOST_STEPS = 2**31 - 1

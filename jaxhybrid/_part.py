@@ -58,5 +58,5 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str, r
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
-    if np.ndim(value) > rank or not np.all(holds(np.asarray(value))):
+    if np.asarray(value).ndim > rank or not np.all(holds(np.asarray(value))):
         raise ValueError(f"`{name}` must be {expected}, not {value}.")

@@ -69,7 +69,7 @@ def convergence(
             (line,) = ax.plot(along[first:], getattr(history, y)[first:], label=label, marker=marker, **style)
             label, style = "", style | {"color": line.get_color()}
 
-    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines] or [[]])
+    drawn = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines] or [np.zeros(0)])
     drawn = drawn[np.isfinite(drawn)]
     ax.set(xlabel=_ALONG[x], ylabel=_MEASURES[y], yscale="log" if drawn.any() and drawn.min() >= 0 else "linear")
     ax.locator_params(axis="x", integer=True)
@@ -148,13 +148,13 @@ def basins(result: MultiResult, starts: Any, *, xtol: float = 1e-3, ax: "Axes | 
     fun = np.asarray(result.runs.fun)
     for rank, (basin, colour) in enumerate(zip(minima, (*_COLOURS, *further), strict=False)):
         label = f"f = {basin.fun:.4g} ({_runs(basin.runs)})" if rank < len(_COLOURS) else ""
-        ax.scatter(*points[basin.lanes].T, s=area, color=colour, linewidths=0, label=label)
+        ax.scatter(points[basin.lanes, 0], points[basin.lanes, 1], s=area, color=colour, linewidths=0, label=label)
         lowest = basin.lanes[np.argmin(fun[basin.lanes])]
         ax.plot(*ends[lowest], "*", markersize=13, color=colour, markeredgecolor="black")
     failed = points[~np.asarray(result.runs.success)]
     if len(failed):
         label = f"no success ({_runs(len(failed))})"
-        ax.scatter(*failed.T, s=area, color="0.5", marker="x", linewidths=0.8, label=label)
+        ax.scatter(failed[:, 0], failed[:, 1], s=area, color="0.5", marker="x", linewidths=0.8, label=label)
     title = f"lowest {len(_COLOURS)} of {len(minima)}" if len(further) else None
     ax.legend(title=title, fontsize="small", markerscale=(30 / area) ** 0.5, loc="upper left", bbox_to_anchor=(1, 1))
     _name_axes(ax, layout)

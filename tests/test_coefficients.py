@@ -67,7 +67,11 @@ def test_coefficient(coefficient, k, expected):
     assert float(coefficient(k)) == pytest.approx(expected, rel=1e-14, abs=0)
 
 
-@pytest.mark.parametrize("coefficient", [d.fr, d.prp, d.hs, d.dy, d.ls, d.cd, d.ban, d.HagerZhang()], ids=str)
+@pytest.mark.parametrize(
+    "coefficient",
+    [d.fr, d.prp, d.hs, d.dy, d.ls, d.cd, d.ban, d.HagerZhang()],
+    ids=lambda beta: getattr(beta, "__name__", None),
+)
 def test_an_exact_step_on_a_quadratic_gives_a_conjugate_direction(coefficient):
     A, g0 = np.array([[3.0, 1], [1, 2]]), np.array([1.0, -4])
     alpha = g0 @ g0 / (g0 @ A @ g0)

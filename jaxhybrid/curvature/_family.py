@@ -40,7 +40,7 @@ class SelfScaled(Part):
 
     BFGS soon corrects an H that is too large, but hardly one that is too small. SR1 does, and for h < 1 it is
     positive definite. Needing no b, this member is exact for steps that were not along −Hg.
-    `python -m benchmarks.ablation` measures it against the other members.
+    `python -m benchmarks ablation` measures it against the other members.
     """
 
     def __call__(self, h: Array, b: Array) -> tuple[Number, Number]:

@@ -82,7 +82,7 @@ def minimize(
     budgets = (maxfun, maxgrad, given["maxls" if limited else "line_search_maxiter"])
     rules = _Rules(goal, enough, ftol, *(math.inf if budget is None else budget for budget in budgets))
 
-    memory = given["maxcor"] if limited else "dense"
+    memory: Any = given["maxcor"] if limited else "dense"
     settings = Options(method=chosen, memory=memory, gtol=euclidean_gtol(goal, order, layout.size), maxiter=maxiter)
     loop, inputs = _door.enter(fun, layout, x, tuple(args), settings)
     result, status, hess_inv = loop.objective.compiled(_solve, loop, order, limited)(inputs, rules)

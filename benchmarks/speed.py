@@ -1,0 +1,185 @@
+"""Speed beside the peers: medians of interleaved runs, compilation apart, every answer judged from outside."""
+
+import functools
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from matplotlib.figure import Figure
+
+import jaxhybrid as jh
+from benchmarks import peers, report
+from benchmarks.objectives import OBJECTIVES, Fun, rosenbrock, starts
+
+GTOL, BUDGET = 1e-5, 4000
+RIVALS = ("optax L-BFGS", "optimistix BFGS", "optimistix L-BFGS")
+
+Job = Callable[[], Any]
+Ratios = dict[str, list[float]]  # how many times faster than the best peer, in each case of a kind of work
+
+
+def race(jobs: Mapping[str, Job], rounds: int) -> tuple[dict[str, float], dict[str, Any]]:
+    """Each job's median seconds, and its answer. A first round, off the clock, compiles."""
+    answers = {name: jax.block_until_ready(job()) for name, job in jobs.items()}
+    seconds: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            began = time.perf_counter()
+            jax.block_until_ready(job())
+            seconds[name].append(time.perf_counter() - began)
+    jax.clear_caches()
+    return {name: float(np.median(times)) for name, times in seconds.items()}, answers
+
+
+def _solver(name: str, fun: Fun, gtol: float = GTOL, budget: int = BUDGET, **options: Any) -> Callable[[Array], Any]:
+    return lambda x0: peers.SOLVERS[name](fun, x0, gtol, budget, **options)
+
+
+def _job(solve: Callable[..., Any], *args: Any) -> Job:
+    return functools.partial(jax.jit(solve), *args)
+
+
+def _cells(seconds: dict[str, float], points: dict[str, Any], fun: Fun, unit: float) -> list[str]:
+    """The times, each with the number of starts left unsolved, if any."""
+    gnorm = jax.jit(jax.vmap(lambda x: jnp.linalg.norm(jax.grad(fun)(x))))
+    unsolved = {name: int(jnp.sum(~(gnorm(jnp.asarray(points[name])) <= GTOL))) for name in seconds}
+    return [_brief(t / unit) + (f" ({unsolved[name]})" if unsolved[name] else "") for name, t in seconds.items()]
+
+
+def _brief(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+
+
+def _sideways(columns: dict[str, list[str]], rows: list[str]) -> str:
+    return report.table(("", *columns), zip(rows, *columns.values(), strict=True))
+
+
+def _batch_jobs(fun: Fun, x0: Array) -> dict[str, Job]:
+    def many(x0: Array) -> tuple[Array]:
+        return (jh.multistart(fun, x0, gtol=GTOL, maxfev=BUDGET).runs.x,)
+
+    jobs = {"`multistart`": functools.partial(many, x0), "`jit(multistart)`": _job(many, x0)}
+    jobs |= {f"{name}, `vmap`": _job(jax.vmap(_solver(name, fun)), x0) for name in peers.COMPILED}
+    return jobs | {f"{name}, `lax.map`": _job(functools.partial(lax.map, _solver(name, fun)), x0) for name in RIVALS}
+
+
+def batches(ratios: Ratios) -> list[str]:
+    columns = {}
+    for title, make in OBJECTIVES.items():
+        for n, lanes in ((2, 16_384), (10, 4096)):
+            fun = make(n)
+            seconds, answers = race(_batch_jobs(fun, starts(lanes, n)), 3)
+            columns[f"{title}, {lanes:,} × {n}"] = _cells(seconds, {k: a[0] for k, a in answers.items()}, fun, 1e-3)
+            best = {way: min(seconds[f"{name}, `{way}`"] for name in RIVALS) for way in ("vmap", "lax.map")}
+            for way, theirs in best.items():
+                ratios.setdefault(f"multistart, against {way}", []).append(theirs / seconds["`multistart`"])
+            ratios.setdefault("vmap(minimize), against vmap", []).append(best["vmap"] / seconds["jaxhybrid, `vmap`"])
+    return ["Batches: ms (lanes unsolved)", _sideways(columns, list(seconds))]
+
+
+def single(ratios: Ratios, count: int = 32) -> list[str]:
+    def in_turn(solve: Callable[[Array], Any], rows: list[Array]) -> list[Any]:
+        return [jax.block_until_ready(solve(x0))[0] for x0 in rows]
+
+    columns = {}
+    for title, make in OBJECTIVES.items():
+        for n in (2, 10):
+            fun, rows = make(n), list(starts(count, n))
+            solvers = {name: jax.jit(_solver(name, fun)) for name in peers.COMPILED}
+            solvers |= {name: _solver(name, fun) for name in ("SciPy BFGS", "SciPy L-BFGS-B")}
+            seconds, points = race({name: functools.partial(in_turn, s, rows) for name, s in solvers.items()}, 7)
+            columns[f"{title}, n = {n}"] = _cells(seconds, points, fun, count * 1e-6)
+            ratios.setdefault("one solve", []).append(min(map(seconds.get, RIVALS)) / seconds["jaxhybrid"])
+    return [f"One solve: µs, the mean of {count} starts (starts unsolved)", _sideways(columns, list(seconds))]
+
+
+def _traffic(rows: int, n: int, iterations: int) -> Job:
+    """What no method can avoid: one product with a dense H, or two with the stored pairs."""
+
+    def products(matrix: Array, v: Array) -> tuple[Array, int]:
+        product = (lambda v: matrix @ v) if rows == n else (lambda v: (matrix @ v) @ matrix)
+        return lax.fori_loop(0, iterations, lambda _, v: product(v), v), iterations
+
+    return _job(products, jnp.full((rows, n), 1 / n if rows == n else (rows * n) ** -0.5), jnp.ones(n))
+
+
+def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, int], others: tuple[str, ...]) -> str:
+    """`budgets` are evaluations, by size. The first of `others` is the peer that the ratio is taken against."""
+    columns = {}
+    for title, make in OBJECTIVES.items():
+        for n, budget in budgets.items():
+            fun, x0 = make(n), starts(n)
+            jobs = {"jaxhybrid": _job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory), x0)}
+            for name in others:
+                # The O(n³) updates and the NumPy loops get fewer iterations.
+                solve = _solver(name, fun, 0.0, budget if name in RIVALS else 3 if memory == "dense" else 15)
+                jobs[name] = _job(solve, x0) if name in peers.COMPILED else functools.partial(solve, x0)
+            jobs["memory traffic alone"] = _traffic(n if memory == "dense" else 2 * memory, n, budget)
+            seconds, answers = race(jobs, 3)
+            each = {name: t / max(int(answers[name][1]), 1) for name, t in seconds.items()}
+            over = each["jaxhybrid"] / each["memory traffic alone"]
+            columns[f"{title}, n = {n:,}"] = [*(_brief(1e3 * t) for t in each.values()), f"{over:.1f}×"]
+            ratios.setdefault(work, []).append(each[others[0]] / each["jaxhybrid"])
+    return _sideways(columns, [*jobs, "jaxhybrid / traffic"])
+
+
+def dense(ratios: Ratios) -> list[str]:
+    others = ("optimistix BFGS", "jax.scipy BFGS", "SciPy BFGS")
+    return ["Dense H: ms per iteration", _per_iteration(ratios, "dense H", "dense", {1000: 200, 2000: 200}, others)]
+
+
+def limited(ratios: Ratios) -> list[str]:
+    others = ("optax L-BFGS", "SciPy L-BFGS-B")
+    return ["10 pairs: ms per iteration", _per_iteration(ratios, "10 pairs", 10, {10**5: 100, 10**6: 40}, others)]
+
+
+def compilation(ratios: Ratios) -> list[str]:
+    def afresh(name: str, make: Callable[[int], Fun], x0: Array) -> None:
+        jax.clear_caches()
+        jax.jit(_solver(name, make(x0.size))).lower(x0).compile()
+
+    columns = {}
+    for title, make in OBJECTIVES.items():
+        for n in (10, 1000):
+            seconds, _ = race({name: functools.partial(afresh, name, make, starts(n)) for name in peers.COMPILED}, 3)
+            columns[f"{title}, n = {n:,}"] = [f"{t:.2f}" for t in seconds.values()]
+            ratios.setdefault("trace and compile", []).append(seconds["optax L-BFGS"] / seconds["jaxhybrid"])
+    return ["Trace and compile: s", _sideways(columns, list(seconds))]
+
+
+def scaling(ratios: Ratios) -> list[str]:
+    fun = rosenbrock(10)
+    jobs = {f"{k:,}": functools.partial(jh.multistart, fun, starts(k, 10), gtol=GTOL) for k in (4096, 40_960, 409_600)}
+    seconds, answers = race(jobs, 1)
+    rows = [(k, f"{1e6 * t / len(answers[k].runs.fun):.1f}") for k, t in seconds.items()]
+    return ["`multistart` on Rosenbrock, n = 10", report.table(("Starts", "µs per start"), rows)]
+
+
+PARTS = {part.__name__: part for part in (batches, single, dense, limited, compilation, scaling)}
+
+
+def main(parts: tuple[str, ...] = tuple(PARTS)) -> None:
+    ratios: Ratios = {}
+    tables = [paragraph for name in parts for paragraph in PARTS[name](ratios)]
+    rows = [(work, *(f"{ratio:.1f}" for ratio in found)) for work, found in ratios.items()]
+    header = (
+        "Times faster than the peer",
+        *(f"{title}, {size}" for title in OBJECTIVES for size in ("smaller", "larger")),
+    )
+
+    figure = Figure(figsize=(7, 3.2), layout="constrained")
+    ax = figure.subplots()
+    for index, title in enumerate(OBJECTIVES):
+        points = [(ratio, work) for work, found in ratios.items() for ratio in found[2 * index : 2 * index + 2]]
+        ax.scatter([ratio for ratio, _ in points], [work for _, work in points], marker="o^s"[index], label=title)
+    ax.axvline(1, color="0.3")
+    ax.set(xscale="log", xlabel="times faster than the peer", title=f"JAX {jax.__version__}")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.invert_yaxis()
+    ax.grid(alpha=0.3, which="both")
+    ax.legend(loc="lower right")
+    report.publish("speed", report.table(header, rows), *tables, figure=figure)
