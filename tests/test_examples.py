@@ -93,7 +93,7 @@ def test_tune_regularisation(picture):
         model = LogisticRegression(C=np.exp(-log_weight) / len(train[1]), solver="newton-cholesky", tol=1e-12)
         return log_loss(labels, model.fit(*train).predict_proba(held))
 
-    expected = minimize_scalar(by_scikit_learn, bounds=(-10, 0))
+    expected = minimize_scalar(by_scikit_learn, bounds=(-15, 0))
     assert res.success
     assert_allclose(res.x, expected.x, atol=1e-3)
     assert_allclose(res.fun, expected.fun, rtol=1e-7)
@@ -109,7 +109,7 @@ def test_plots(picture):
 
 def test_pinn(picture):
     """A fixed number of iterations, so that the outcome does not depend on the machine's speed."""
-    sizes = {"hidden": (16,), "count": 100, "adam_steps": 50, "pairs": (10,)}
+    sizes = {"hidden": (16,), "count": 100, "adam_steps": 50}
     curves = example("pinn").main(picture, seeds=1, seconds=np.inf, chunks=30, **sizes)
     (ours,), (theirs,) = curves.values()
     assert ours[0, 1] == theirs[0, 1]

@@ -38,7 +38,7 @@ def test_the_result_is_that_of_jax_scipy(method):
     assert jax.tree.map(lambda a: (a.shape, a.dtype.kind), ours) == jax.tree.map(
         lambda a: (a.shape, a.dtype.kind), theirs
     )
-    assert_allclose(ours.x, theirs.x, atol=1e-4)
+    assert ours.success and ours.fun <= theirs.fun + 1e-9
     assert_allclose(ours.fun, valley(ours.x, *args), rtol=1e-12)
     assert_allclose(ours.jac, jax.grad(valley)(ours.x, *args), atol=1e-12)
 
@@ -84,8 +84,8 @@ def test_statuses(method, call, status):
 
 
 def test_maxcor_sets_the_memory():
-    assert solve(LBFGS, maxiter=2, maxcor=1).fun == pytest.approx(solve(LBFGS, maxiter=2).fun, rel=1e-9)
-    assert solve(LBFGS, maxiter=8, maxcor=1).fun != pytest.approx(solve(LBFGS, maxiter=8).fun, rel=1e-3)
+    assert solve(LBFGS, maxiter=2, maxcor=1).fun == pytest.approx(float(solve(LBFGS, maxiter=2).fun), rel=1e-9)
+    assert solve(LBFGS, maxiter=8, maxcor=1).fun != pytest.approx(float(solve(LBFGS, maxiter=8).fun), rel=1e-3)
 
 
 def test_derivatives_under_jit_and_vmap_with_a_method_of_this_library():

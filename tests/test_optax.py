@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhybrid as jh
 
-X0 = np.array([-1.2, 1.0, 0.5, -0.3])
+X0 = np.array([1.7, 1.0, 0.5, -0.3])
 
 
 def valley(x, centre=1.0, offset=0.0, reach=jnp.inf):

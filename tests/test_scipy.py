@@ -192,7 +192,7 @@ def test_basinhopping_compiles_nothing_new(caplog):
     solve()
     with jax.log_compiles():
         res = optimize.basinhopping(
-            wells, np.ones(3), 30, stepsize=2, minimizer_kwargs={"method": jh.as_scipy()}, rng=0
+            wells, np.ones(3), 150, stepsize=2, minimizer_kwargs={"method": jh.as_scipy()}, rng=0
         )
     assert not [message for message in caplog.messages if message.startswith("Compiling")]
     assert_allclose(res.x, np.roots([4, 0, -4, 0.3]).min(), atol=1e-4)

@@ -64,10 +64,12 @@ class Momentum(_WithCoefficient):
 def _add_bounded(g: Array, p: Array, c: Array, eta: Number) -> Array:
     """p + η_k c with η_k = η min(|gᵀp|/|gᵀc|, ‖p‖/‖c‖).
 
-    So gᵀd ≤ (1 − η) gᵀp and ‖d − p‖ ≤ η‖p‖, whatever the units of f. A zero or non-finite c is dropped.
+    So gᵀd ≤ (1 − η) gᵀp and ‖d − p‖ ≤ η‖p‖, whatever the units of f. A c that is not finite, or too small to
+    be squared, is dropped.
     """
-    weight = eta * jnp.minimum(jnp.abs(dot(g, p) / dot(g, c)), jnp.sqrt(dot(p, p) / dot(c, c)))
-    return jnp.where((weight > 0) & (weight < jnp.inf), p + weight * c, p)
+    cc, info = dot(c, c), jnp.finfo(c.dtype)
+    weight = eta * jnp.minimum(jnp.abs(dot(g, p) / dot(g, c)), jnp.sqrt(dot(p, p) / cc))
+    return jnp.where((weight > 0) & (weight < jnp.inf) & (cc > float(info.tiny / info.eps)), p + weight * c, p)
 
 
 def _require_weight(name: str, weight: Number, adaptive: bool) -> None:
