@@ -50,7 +50,7 @@ class Check(NamedTuple):
         p = -r + dot(r, r) / rr * self.p
         return Check(self.z + alpha * self.p, r, p, self.unit, self.gain + alpha * rr / 2, self.probes + 1), convex
 
-    def verdict(self, stop: Stopping, f: Array, stuck: Array) -> tuple[Array, Array]:
+    def verdict(self, stop: Stopping, f: Array, stuck: Array, convex: Array) -> tuple[Array, Array]:
         """Whether x is a minimum, and whether further probes could still show that it is."""
         level = jnp.abs(f) / self.unit
         tolerance = jnp.where(stuck, stop.leniency, stop.resolution) * level
@@ -60,8 +60,8 @@ class Check(NamedTuple):
         small_gain = near & (self.gain <= tolerance + stop.resolution)
         # At a zero of f no more than f itself is at stake, and the rounding of x explains that much.
         solved = (residual <= tolerance + _SOLVED) | (level <= stop.resolution)
-        confirmed = small_gain & solved & ((self.probes > 0) | (stop.resolution * level >= 1))
+        confirmed = small_gain & solved & (self.probes > 0) & (convex | (stop.resolution * level >= 1))
 
         # Once the gain is too large, go on only until z is a good step to search along.
         useful = small_gain | ((residual > self.gain) & (largest(self.z) <= 1))
-        return confirmed, useful & (residual > 0) & (self.probes < min(3 * self.z.size + 5, 100))
+        return confirmed, convex & useful & (residual > 0) & (self.probes < min(3 * self.z.size + 5, 100))

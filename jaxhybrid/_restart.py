@@ -72,10 +72,26 @@ def _probe(stop: Stopping, state: State, point: Point, stuck: Array) -> _Plan:
     w = state.marks.scales(stop, state.x)
     probed = state.check.after_probe(stop, point.g - state.g, w)
     check, convex = select(state.phase == int(Phase.CHECK), probed, (Check.begin(state.g, w), jnp.bool_(True)))
-    confirmed, undecided = check.verdict(stop, state.fun, stuck)
-    probing = convex & ~confirmed & undecided
-    status = code(convex & confirmed, Status.CONVERGED, code(stuck & ~probing, Status.NO_PROGRESS, Status.RUNNING))
-    return _Plan(status, probing, jnp.where(probing, check.reach(stop) * check.p, check.z) * w, check)
+    confirmed, undecided = check.verdict(stop, state.fun, stuck, convex)
+    probing = ~confirmed & undecided
+    doubtful, step = _last_doubt(stop, state, check, point.g - state.g, w)
+    step = jnp.where(probing, check.reach(stop) * check.p, jnp.where(confirmed, step, check.z))
+    status = code(stuck & ~probing & ~confirmed, Status.NO_PROGRESS, Status.RUNNING)
+    return _Plan(code(confirmed & ~doubtful, Status.CONVERGED, status), probing, step * w, check)
+
+
+def _last_doubt(stop: Stopping, state: State, check: Check, y: Array, w: Array) -> tuple[Array, Array]:
+    """Whether a confirmed point deserves one more search, and along what, in units of w."""
+    size = jnp.abs(state.fun)
+    # At a minimum a probe swamps what is left of the gradient. An entry that it changes by under a tenth may
+    # belong to an unknown on a plateau, such as a saturated exponential's.
+    idle = 10 * jnp.abs(y) < jnp.abs(state.g)
+    plateau = jnp.any(idle) & (size > stop.resolution * check.unit)
+    # An unknown below the floor of w may be small rather than zero, and still lack digits that matter to f.
+    change = jnp.abs(check.z * w / state.x)
+    rough = jnp.any((change > stop.resolution) & (10 * change < 1)) & (check.gain * check.unit > stop.leniency * size)
+    new_ground = state.marks.f_stall - state.fun > stop.leniency * size
+    return new_ground & (plateau | rough), jnp.where(plateau, -jnp.sign(state.g) * idle / 10, check.z)
 
 
 def _give_up_or_retry(stop: Stopping, state: State, stuck: Array) -> _Plan:
