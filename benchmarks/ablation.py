@@ -1,1 +1,102 @@
-def main(cases): ...
+"""What each choice in the default method is worth on CUTEst, and whether the CG term pays anywhere.
+
+The variants run through the SciPy door, which compiles once for each size instead of for each problem.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+import jaxhybrid as jh
+from benchmarks import cutest, peers, report
+from benchmarks.outside_sets import Case, by_size
+from jaxhybrid.curvature import Broyden, Curvature, Dense, SelfScaled
+from jaxhybrid.directions import HagerZhang, hs, prp
+
+
+class AlBaali(SelfScaled):
+    """Self-scaled BFGS: τ = min(1, 1/b)."""
+
+    def __call__(self, h: Array, b: Array) -> tuple[Array, float]:
+        return jnp.minimum(1, 1 / b), 1.0
+
+
+class Urban(SelfScaled):
+    """Self-scaled Broyden (Urban, Stefanou and Pons 2025), with σ^(1/(1 − n)) at its limit of 1 for large n."""
+
+    def __call__(self, h: Array, b: Array) -> tuple[Array, Array]:
+        a = jnp.maximum(b * h - 1, 1e-12)
+        r = jnp.minimum(1, h / ((1 + a) * (1 + jnp.sqrt(a / (1 + a)))))
+        theta = jnp.where(a > 1e-12, jnp.maximum((r - 1) / a, jnp.minimum(1 / r, (1 - b) / b)), 0)
+        sigma, most = 1 + a * theta, jnp.minimum(1, 1 / b)
+        return jnp.where(theta <= 0, jnp.minimum(most, sigma), most * jnp.minimum(1, 1 / theta)), (1 - theta) / sigma
+
+
+class Stale(Curvature):
+    """A dense H that learns from every second step only. For n < 128, where `Dense` keeps a plain matrix."""
+
+    def init(self, x: Array) -> tuple[Array, Array]:
+        return jnp.eye(x.size), jnp.bool_(True)
+
+    def reset(self, H: Any, scale: Array) -> tuple[Array, Array]:
+        return scale * jnp.eye(len(H[0])), jnp.bool_(True)
+
+    def apply(self, H: Any, v: Array) -> Array:
+        return H[0] @ v
+
+    def update(self, H: Any, pair: Any) -> tuple[Any, Array]:
+        matrix = jnp.where(H[1], Dense().update(H[0], pair)[0], H[0])
+        return (matrix, ~H[1]), matrix @ pair.g
+
+
+_CHOICES: dict[str, dict[str, Any]] = {
+    "the default": {},
+    "plain BFGS update": {"curvature": Dense(Broyden())},
+    "self-scaled BFGS": {"curvature": Dense(AlBaali())},
+    "self-scaled Broyden": {"curvature": Dense(Urban())},
+    "10 pairs": {"curvature": jh.curvature.LimitedMemory(10)},
+    "c₂ = 0.9": {"c2": 0.9},
+    "c₂ = 0.5": {"c2": 0.5},
+}
+_TERMS: dict[str, dict[str, Any]] = {
+    "η = 0": {"eta": 0.0},
+    "η = 1e-4 (default)": {},
+    "η = 0.01": {"eta": 0.01},
+    "η = 0.1": {"eta": 0.1},
+    "PRP, η = 0.1": {"eta": 0.1, "coefficient": prp},
+    "HS, η = 0.1": {"eta": 0.1, "coefficient": hs},
+    "Hager–Zhang, η = 0.5": {"eta": 0.5, "coefficient": HagerZhang()},
+}
+
+
+def _costs(variants: dict[str, dict[str, Any]], cases: Sequence[Case], **shared: Any) -> dict[str, list[float]]:
+    methods = {name: jh.as_safeguarded("bfgs-cg", **settings, **shared) for name, settings in variants.items()}
+    solvers = {name: peers.through_scipy(jh.as_scipy(method)) for name, method in methods.items()}
+    return cutest.evaluations(solvers, cases, keep_compiled=True)
+
+
+def _cells(costs: dict[str, list[float]]) -> list[str]:
+    first = next(iter(costs.values()))
+    return [f"{sum(c < jnp.inf for c in own)}; {report.relative(own, first):.2f}" for own in costs.values()]
+
+
+def main(cases: Sequence[Case]) -> None:
+    small, large = by_size(cases)
+    regimes = {
+        "dense H": (small, Dense()),
+        "stale dense H": ([case for case in small if case.x0.size < 128], Stale()),
+        **{f"{m} pair{'s' * (m > 1)}": (large, jh.curvature.LimitedMemory(m)) for m in (1, 3, 10)},
+    }
+    columns = {
+        f"{name}, {len(group)} problems": _cells(_costs(_TERMS, group, curvature=model))
+        for name, (group, model) in regimes.items()
+        if group
+    }
+    report.publish(
+        "ablation",
+        "Each cell: problems solved; evaluations relative to the first row, where both solve.",
+        report.table(("", f"{len(small)} problems"), zip(_CHOICES, _cells(_costs(_CHOICES, small)), strict=True)),
+        report.table(("", *columns), zip(_TERMS, *columns.values(), strict=True)),
+    )

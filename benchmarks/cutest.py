@@ -16,17 +16,20 @@ _SMALL = ("SciPy BFGS", "jaxhybrid", "SciPy L-BFGS-B", "optax L-BFGS", "optimist
 _LARGE = ("SciPy L-BFGS-B", "jaxhybrid", "optax L-BFGS", "CG_DESCENT")
 
 
-def evaluations(solvers: Mapping[str, peers.Solver], cases: Sequence[Case]) -> dict[str, list[float]]:
+def evaluations(
+    solvers: Mapping[str, peers.Solver], cases: Sequence[Case], keep_compiled: bool = False
+) -> dict[str, list[float]]:
     """For each solver and case the evaluations, or inf. The returned point is judged here, not by the solver."""
     costs: dict[str, list[float]] = {name: [] for name in solvers}
     for case in tqdm(cases, leave=False, disable=None):
-        judge = jax.jit(jax.value_and_grad(case.fun))
+        judge = peers.compiled(case.fun)
         for name, solver in solvers.items():
             x, _, nfev = solver(case.fun, jax.numpy.asarray(case.x0), GTOL, BUDGET)
             f, g = judge(x)
             solved = np.hypot.reduce(g, initial=0) <= GTOL and f <= judge(case.x0)[0] and nfev <= BUDGET
             costs[name].append(float(nfev) if solved else np.inf)
-        jax.clear_caches()
+        if not keep_compiled:
+            jax.clear_caches()
     return costs
 
 

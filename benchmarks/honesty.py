@@ -4,11 +4,11 @@ Each returned point is handed to two float64 runs, ours and SciPy's. `gain` is h
 """
 
 import itertools
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
@@ -36,7 +36,8 @@ def verdicts(case: Case) -> Iterator[tuple[tuple[str, str], str]]:
         return (factor * case.fun(x) + shift).astype(x.dtype)
 
     for dtype, (variant, (factor, shift, stretch)) in itertools.product(_MATERIAL, _VARIANTS.items()):
-        with jax.enable_x64(dtype == "float64"):
+        # In float32 sif2jax warns that its constants are rounded.
+        with jax.enable_x64(dtype == "float64"), warnings.catch_warnings(action="ignore"):
             res = jh.minimize(changed, np.asarray(stretch * case.x0, dtype), (factor, shift))
         x = np.asarray(res.x, float)
         further = jh.minimize(changed, x, (1.0, 0.0)).x, peers.ON_HOST["SciPy BFGS"](case.fun, x, 0.0, 500)[0]
@@ -45,17 +46,21 @@ def verdicts(case: Case) -> Iterator[tuple[tuple[str, str], str]]:
         rounding = 8 * np.finfo(dtype).eps * abs(f + shift)
         if res.success:
             material = gain > _MATERIAL[dtype] * abs(f) + _MATERIAL[dtype] ** 2 + rounding
-            yield (dtype, variant), "false success" if material and not _is_saddle(case, x, dtype) else "success"
+            yield (dtype, variant), "false success" if material and not _is_stationary(case, x, dtype) else "success"
         else:
             at_minimum = np.isfinite(res.fun) and gain <= rounding + np.finfo(dtype).eps ** 2
             yield (dtype, variant), "false failure" if at_minimum else "failure"
 
 
-def _is_saddle(case: Case, x: np.ndarray, dtype: str) -> bool:
-    """The curvature is negative somewhere, and Newton's step goes nowhere."""
-    g, hessian = jax.jit(lambda x: (jax.grad(case.fun)(x), jax.hessian(case.fun)(x)))(x)
-    step = np.linalg.lstsq(hessian, g)[0]
-    return bool(jnp.linalg.eigvalsh(hessian)[0] < 0 and np.all(np.abs(step) <= _MATERIAL[dtype] * (1 + np.abs(x))))
+def _is_stationary(case: Case, x: np.ndarray, dtype: str) -> bool:
+    """Newton's step is lost in the rounding of x; or it goes nowhere, and x is a saddle."""
+    g, hessian = map(np.asarray, jax.jit(lambda x: (jax.grad(case.fun)(x), jax.hessian(case.fun)(x)))(x))
+    if not np.isfinite(hessian).all():
+        return False
+    unit = 1 / np.sqrt(np.abs(np.diag(hessian)) + 1e-300)
+    step = np.abs(unit * np.linalg.lstsq(unit[:, None] * hessian * unit, unit * g)[0])
+    saddle = np.linalg.eigvalsh(hessian)[0] < 0 and np.all(step <= _MATERIAL[dtype] * (1 + np.abs(x)))
+    return bool(saddle or np.all(step <= 16 * np.finfo(dtype).eps * np.abs(x)))
 
 
 def main(cases: Sequence[Case]) -> None:

@@ -71,8 +71,8 @@ class _FinishedError(Exception):
     pass
 
 
-@functools.lru_cache(maxsize=1)
-def _compiled(fun: Fun) -> Any:
+@functools.lru_cache(maxsize=128)
+def compiled(fun: Fun) -> Any:
     return jax.jit(jax.value_and_grad(fun))
 
 
@@ -80,12 +80,12 @@ def _on_host(run: Callable[..., Any]) -> Solver:
     """A NumPy solver on a jitted objective. Any point that it tries may meet the test, accepted or not."""
 
     def solve(fun: Fun, x0: Array, gtol: float, budget: int) -> Answer:
-        compiled = _compiled(fun)
+        both = compiled(fun)
         best, lowest, first, nit, nfev = np.array(x0), np.inf, None, 0, 0
 
         def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best, lowest, first, nfev
-            f, g = map(np.array, compiled(x))
+            f, g = map(np.array, both(x))
             first, nfev = f if first is None else first, nfev + 1
             met = np.linalg.norm(g) <= gtol and f <= first
             if met or f < lowest:
@@ -106,7 +106,7 @@ def _on_host(run: Callable[..., Any]) -> Solver:
     return solve
 
 
-def _scipy(method: str, **options: float) -> Solver:
+def through_scipy(method: Any, **options: float) -> Solver:
     def run(evaluate: Any, x0: np.ndarray, count: Any, budget: int) -> None:
         limits = {"gtol": 0, "maxiter": budget, **options}
         scipy.optimize.minimize(evaluate, x0, jac=True, method=method, callback=count, options=limits)
@@ -137,8 +137,8 @@ COMPILED: dict[str, Solver] = {
     "jax.scipy BFGS": jax_scipy,
 }
 ON_HOST: dict[str, Solver] = {
-    "SciPy BFGS": _scipy("BFGS"),
-    "SciPy L-BFGS-B": _scipy("L-BFGS-B", ftol=0, maxfun=10**9),
+    "SciPy BFGS": through_scipy("BFGS"),
+    "SciPy L-BFGS-B": through_scipy("L-BFGS-B", ftol=0, maxfun=10**9),
     "CG_DESCENT": _on_host(_cg_descent),
 }
 SOLVERS = COMPILED | ON_HOST

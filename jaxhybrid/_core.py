@@ -37,7 +37,7 @@ def start(method: Method, x: Array, aux: Any = None, H: Any = None) -> State:
         alpha=zero,
         search=Search.begin(zero, zero, zero, zero),
         check=Check(zeros, zeros, zeros, zero, zero, count),
-        marks=Marks(zero, zero, zero, zero, count, zero, zero),
+        marks=Marks(zero, zero, zero, zero, count, zero, zero, count),
         phase=jnp.int32(Phase.START if H is None else Phase.WARM_START),
         nit=count,
         nfev=count,
@@ -94,7 +94,9 @@ def _gtol(method: Method) -> Number:
 
 def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise: Array) -> Array:
     search = state.search
-    accepted = method.search.accepts(search, trial, noise) | (search.settling & (trial.f < state.fun))
+    # A search that is settling from its very first trial is a nudge, which need not lower f.
+    settled = search.settling & (trial.f < state.fun + jnp.where(search.trials == 0, noise, 0))
+    accepted = method.search.accepts(search, trial, noise) | settled
     if method.safeguarded:
         # Within the rounding of f one point is as low as another, so take any that meets the tolerance.
         level = (trial.f <= state.fun + noise) & (-trial.t * search.start.slope <= noise)

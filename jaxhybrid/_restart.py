@@ -2,7 +2,8 @@
 
 A run has stalled when a search fails, when it has long made no progress, or when its next step is negligible.
 With `gtol=None` the check then probes whether x is a minimum. If it is not, H is reset and the run goes on; a
-second stall with nothing gained ends it.
+second stall with nothing gained ends it. But a run that stalls just short of a given `gtol` is nudged by a few
+units of rounding and converges again, several times over: what is left of its gradient is chance.
 """
 
 from typing import NamedTuple
@@ -22,10 +23,11 @@ _OPTIMISM = 10.0
 
 
 class _Plan(NamedTuple):
-    """What to do about a stall: end with `status`, evaluate at `step` as a probe, or search along `step`."""
+    """What to do about a stall: end with `status`, evaluate at `step` as a probe, move by it, or search along it."""
 
     status: Array
     probing: Array
+    nudging: Array
     step: Array
     check: Check
 
@@ -39,7 +41,7 @@ def restart(method: Method, state: State, point: Point) -> State:
     state = select(first, opened, state)
 
     stuck = state.marks.stuck(stop, state.fun, state.gnorm) | (not method.safeguarded)
-    plan = _probe(stop, state, point, stuck) if stop.gtol is None else _give_up_or_retry(stop, state, stuck)
+    plan = _probe(stop, state, point, stuck) if stop.gtol is None else _give_up_or_retry(method, state, stuck)
     ran_off = (plan.status > int(Status.CONVERGED)) & state.marks.ran_off(stop, state.x, state.fun)
     status = code(first, _judge_start(point), code(ran_off, Status.UNBOUNDED, plan.status))
     probing = plan.probing & ~first
@@ -57,7 +59,7 @@ def restart(method: Method, state: State, point: Point) -> State:
     marks = select(first | probing, state.marks, state.marks.after_stall(state.fun, state.gnorm))
     state = state._replace(H=H, Hg=Hg, marks=marks, check=plan.check, status=status)
     state = search_along(method, state, d, slope, jnp.where(first & ~warm, t, 1), Phase.SEARCH)
-    search = state.search._replace(t=jnp.where(probing, 1, state.search.t))
+    search = state.search._replace(t=jnp.where(probing, 1, state.search.t), settling=plan.nudging & ~first)
     return state._replace(search=search, phase=code(probing, Phase.CHECK, Phase.SEARCH))
 
 
@@ -77,7 +79,7 @@ def _probe(stop: Stopping, state: State, point: Point, stuck: Array) -> _Plan:
     doubtful, step = _last_doubt(stop, state, check, point.g - state.g, w)
     step = jnp.where(probing, check.reach(stop) * check.p, jnp.where(confirmed, step, check.z))
     status = code(stuck & ~probing & ~confirmed, Status.NO_PROGRESS, Status.RUNNING)
-    return _Plan(code(confirmed & ~doubtful, Status.CONVERGED, status), probing, step * w, check)
+    return _Plan(code(confirmed & ~doubtful, Status.CONVERGED, status), probing, jnp.bool_(False), step * w, check)
 
 
 def _last_doubt(stop: Stopping, state: State, check: Check, y: Array, w: Array) -> tuple[Array, Array]:
@@ -94,11 +96,16 @@ def _last_doubt(stop: Stopping, state: State, check: Check, y: Array, w: Array) 
     return new_ground & (plateau | rough), jnp.where(plateau, -jnp.sign(state.g) * idle / 10, check.z)
 
 
-def _give_up_or_retry(stop: Stopping, state: State, stuck: Array) -> _Plan:
+def _give_up_or_retry(method: Method, state: State, stuck: Array) -> _Plan:
     """With a `gtol`, a stall is never a success. It is put down to precision if g is small beside f, or f is 0."""
+    stop = method.stopping
     w = state.marks.scales(stop, state.x)
     check = Check.begin(state.g, w)
     level = jnp.abs(state.fun) / check.unit
     at_floor = (stop.leniency * level >= 1) | ((level <= stop.resolution) & (state.nit > 0))
-    status = code(stuck, code(at_floor, Status.PRECISION, Status.NO_PROGRESS), Status.RUNNING)
-    return _Plan(status, jnp.bool_(False), check.reach(stop) * check.p * w, state.check)
+    marks = state.marks.after_stall(state.fun, state.gnorm)
+    nudging = marks.within_reach(stop) & method.safeguarded
+    status = code(stuck & ~nudging, code(at_floor, Status.PRECISION, Status.NO_PROGRESS), Status.RUNNING)
+    # Each nudge is longer than the last, so that none repeats another.
+    t = check.reach(stop) * jnp.where(nudging, 8 * stop.eps**0.5 * marks.stalls.astype(w.dtype), 1)
+    return _Plan(status, jnp.bool_(False), nudging, t * check.p * w, state.check)

@@ -8,6 +8,9 @@ from jax import Array
 from jaxhybrid._algebra import Number, largest, select
 from jaxhybrid._part import Part, require
 
+# At its rounding floor ‖g‖ scatters over two to three decades from one try to the next (CUTEst's ARGLINC).
+_REACH, _TRIES = 300, 30
+
 
 class Stopping(Part):
     """When a run ends. `minimize`'s keywords of the same names override these fields."""
@@ -54,11 +57,12 @@ class Marks(NamedTuple):
     idle: Array  # iterations since then
     f_stall: Array  # the lowest f and ‖g‖ at any earlier stall
     gnorm_stall: Array
+    stalls: Array
 
     @staticmethod
     def at_start(x: Array, f: Array, gnorm: Array) -> "Marks":
         size, never = largest(x), jnp.full_like(f, jnp.inf)
-        return Marks(f, jnp.where(size > 0, size, 1), f, gnorm, jnp.int32(0), never, never)
+        return Marks(f, jnp.where(size > 0, size, 1), f, gnorm, jnp.int32(0), never, never, jnp.int32(0))
 
     def after_step(self, stop: Stopping, f: Array, gnorm: Array) -> "Marks":
         better = self._replace(f=jnp.minimum(f, self.f), gnorm=gnorm, idle=jnp.int32(0))
@@ -66,11 +70,21 @@ class Marks(NamedTuple):
 
     def after_stall(self, f: Array, gnorm: Array) -> "Marks":
         lowest = jnp.minimum(f, self.f_stall), jnp.minimum(gnorm, self.gnorm_stall)
-        return self._replace(gnorm=gnorm, idle=jnp.int32(0), f_stall=lowest[0], gnorm_stall=lowest[1])
+        return self._replace(
+            gnorm=gnorm, idle=jnp.int32(0), f_stall=lowest[0], gnorm_stall=lowest[1], stalls=self.stalls + 1
+        )
 
     def out_of_patience(self, stop: Stopping, nit: Array) -> Array:
         """A slow run gets longer to show progress, and so does one that must reach a given `gtol`."""
-        return self.idle > (10 if stop.gtol is None else 50) + nit // 4
+        if stop.gtol is None:
+            return self.idle > 10 + nit // 4
+        return self.idle > jnp.where(self.within_reach(stop), 10, 50 + nit // 4)
+
+    def within_reach(self, stop: Stopping) -> Array:
+        """Whether a stall came so close to `gtol` that other rounding errors might meet it, and tries are left."""
+        if stop.gtol is None:
+            return jnp.bool_(False)
+        return (self.gnorm_stall < _REACH * stop.gtol) & (self.stalls < _TRIES)
 
     def stuck(self, stop: Stopping, f: Array, gnorm: Array) -> Array:
         """Whether the restart after the last stall has gained nothing."""

@@ -27,7 +27,7 @@ _ETA_2017 = 1e-8
 _PHI = 0.1
 _DELTA = 1e-6
 # The bound on the CG term of the safeguarded hybrids; docs/robustness.md has its sweep.
-_ADAPTIVE_ETA = 1e-3
+_ADAPTIVE_ETA = 1e-4
 
 _BFGS = Dense(Broyden(0.0))
 

@@ -24,7 +24,12 @@ def everything(x):
     unary += (special.gammaln, jnp.log, jnp.log1p, jax.nn.sigmoid, jnp.round, lax.rsqrt, jnp.sign, jnp.sin, jnp.sinh)
     unary += (jnp.sqrt, jnp.square, jnp.tan, jnp.tanh, jnp.flip, jnp.copy, jax.nn.relu, lax.stop_gradient, jnp.negative)
     v = sum(f(x) for f in unary) + jnp.arccosh(1 + x) + jnp.arctan2(x, 2) + x**x / x**3 - lax.rem(x, x / 3)
-    v += lax.clamp(x / 2, 1 - x, x) + jnp.maximum(x, 0.5) * jnp.minimum(x, 0.5) + jnp.arange(4) + lax.broadcast(x[0], (4,))
+    v += (
+        lax.clamp(x / 2, 1 - x, x)
+        + jnp.maximum(x, 0.5) * jnp.minimum(x, 0.5)
+        + jnp.arange(4)
+        + lax.broadcast(x[0], (4,))
+    )
     flags = ((x > 0.5) & (x >= 0.2) | ~(x < 0.3)) ^ (x <= 0.7) ^ (x == 0.1) ^ (x != 0.2) ^ jnp.isfinite(x)
     v += jnp.where(flags.any() ^ flags.all(), x.max(), x.min()) + x.prod() + jax.grad(lambda x: x @ jnp.sin(x))(x)
     square = jnp.concatenate(jnp.split(v, 2)[::-1]).reshape(2, 2)

@@ -13,12 +13,17 @@ class Wolfe(LineSearch):
     """The strong or weak Wolfe conditions, with Hager and Zhang's approximate decrease.
 
     Where the change of f is lost in rounding, slopes stand in for it, so a run keeps converging after f has
-    stopped moving. c1 and c2 default to the usual values for quasi-Newton directions.
+    stopped moving. docs/robustness.md has the measurement behind c2.
+
+    Attributes:
+        growth: The second trial is at most this many times as long as the first.
+        flat: A trial that falls short of the predicted decrease, with a slope below this share of the mean
+            slope, has landed on a plateau and counts as too far.
     """
 
     first_step: FixedStep | FromDecrease = FromDecrease()
     c1: Number = 1e-4
-    c2: Number = 0.9
+    c2: Number = 0.8
     strong: bool = True
     growth: Number = 30.0
     flat: Number = 0.01
