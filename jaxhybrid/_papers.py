@@ -30,7 +30,7 @@ def _osinuga_2018(
     return Armijo(FixedStep(s), c1=delta, shrink=beta), _USUAL_STOP
 
 
-def _khelladi_2022(s: Number = 0.5, rho: Number = 1e-4, sigma: Number = 0.9) -> Rules:
+def _khelladi_2022(s: Number = 0.5, rho: Number = 0.1, sigma: Number = 0.9) -> Rules:
     """Conditions 2.4 with α ≤ 1. ρ and σ are ours; a first trial of ½ reproduces Example 5.1."""
     return Bisection(FixedStep(s), t_max=1.0, c1=rho, c2=sigma), _USUAL_STOP
 
