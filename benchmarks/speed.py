@@ -116,7 +116,7 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
             jobs = {"jaxhybrid": _job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory), x0)}
             for name in others:
                 # The O(n³) updates and the NumPy loops get fewer iterations.
-                solve = _solver(name, fun, 0.0, budget if name in RIVALS else 3 if memory == "dense" else 15)
+                solve = _solver(name, fun, 0.0, budget if name in RIVALS else 2 if name in peers.COMPILED else 12)
                 jobs[name] = _job(solve, x0) if name in peers.COMPILED else functools.partial(solve, x0)
             jobs["memory traffic alone"] = _traffic(n if memory == "dense" else 2 * memory, n, budget)
             seconds, answers = race(jobs, 3)

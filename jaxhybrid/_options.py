@@ -17,9 +17,10 @@ from jaxhybrid._result import InverseHessian
 from jaxhybrid._table import resolve
 from jaxhybrid.curvature import Curvature, Dense, Identity, LimitedMemory, TwoSided
 
-# `python -m benchmarks ablation` measures both memories by size; docs/performance.md has the figures.
+# A dense H solves more than limited memory does (docs/robustness.md), and up to here takes little longer.
 _DENSE_UP_TO = 500
-_DEFAULT_PAIRS = 10
+# More pairs solve more as well. They cost little while they fit a CPU's cache: this many entries in each of S and Y.
+_PAIR_ENTRIES, _FEWEST_PAIRS, _MOST_PAIRS = 200_000, 10, 40
 _MOST_STEPS = 2**31 - 1
 
 Memory = int | Literal["dense"] | None
@@ -126,4 +127,6 @@ def _choose_memory(own: Curvature | None, n: int, memory: Memory, hess_inv0: Any
     if isinstance(hess_inv0, InverseHessian) and isinstance(hess_inv0.model, LimitedMemory):
         return hess_inv0.model
     matrix = isinstance(hess_inv0, InverseHessian) or np.ndim(hess_inv0) == 2
-    return Dense() if matrix or n <= _DENSE_UP_TO else LimitedMemory(_DEFAULT_PAIRS)
+    if matrix or n <= _DENSE_UP_TO:
+        return Dense()
+    return LimitedMemory(min(max(_PAIR_ENTRIES // n, _FEWEST_PAIRS), _MOST_PAIRS))
