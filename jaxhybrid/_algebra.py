@@ -58,9 +58,14 @@ def norm(v: Array) -> Array:
     return lax.cond(safe, lambda: jnp.sqrt(square), rescaled)
 
 
+def once(value: Array) -> Array:
+    """`value`, computed in one place. XLA would compile a copy of its formula for each result that uses it."""
+    return lax.optimization_barrier(value)
+
+
 def is_traced(tree: Any) -> bool:
     """Whether work on these arrays would be recorded by a transformation instead of done."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, jax.device_put(0))))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, jnp.negative(0))))
 
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:

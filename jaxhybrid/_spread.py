@@ -33,8 +33,10 @@ def over_threads(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome,
     room = min(-(-lanes // threads), max(_MOST_ENTRIES_PER_CHUNK // (n + 4 * batch.loop.rows + 1), batch.width))
     # A pool that is not refilled several times over is no better than `vmap`.
     least = min(room, 4 * batch.width if batch.schedule == "pool" else 1)
-    chunk = batch.loop.objective.compiled(_chunk, batch, room).lower(inputs, np.int32(0), np.int32(0)).compile()
-    runs = jax.tree.map(lambda a: np.empty((lanes, *a.shape[1:]), a.dtype), chunk.out_info[0])
+    leaves, treedef = jax.tree.flatten(inputs)
+    types = tuple((leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding) for leaf in leaves)
+    chunk = batch.loop.objective.remembered(_Chunk, batch, room, treedef, types)
+    runs = jax.tree.map(lambda a: np.empty((lanes, *a.shape[1:]), a.dtype), chunk.run.out_info[0])
     x64, bar = jnp.result_type(float) == jnp.float64, Bar("run", lanes) if progress else None
     lock, cancelled = threading.Lock(), threading.Event()
     taken = finished = 0
@@ -42,19 +44,19 @@ def over_threads(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome,
 
     def work() -> None:
         nonlocal taken, finished, leader
-        size = least
         while not cancelled.is_set():
             with lock:
-                first, count = taken, min(size, lanes - taken, max(least, (lanes - taken) // threads, size // 8))
+                share = max(least, (lanes - taken) // threads, min(chunk.pace, room) // 8)
+                first, count = taken, min(max(chunk.pace, least), room, share, lanes - taken)
                 taken += count
             if count == 0:
                 return
             began = time.perf_counter()
             with jax.enable_x64(x64):  # a setting of the caller's thread
-                rows, best, rank = chunk(inputs, np.int32(first), np.int32(count))
+                rows, best, rank = chunk.run(inputs, np.int32(first), np.int32(count))
             for all_, part in zip(jax.tree.leaves(runs), jax.tree.leaves(rows), strict=True):
                 all_[first : first + count] = np.asarray(part)[:count]
-            size = min(max(next_stretch(count, time.perf_counter() - began), least), room)
+            chunk.pace = next_stretch(count, time.perf_counter() - began)
             with lock:
                 finished += count
                 leader = min(leader, (float(rank), first, best), key=lambda entry: entry[:2])
@@ -73,9 +75,17 @@ def over_threads(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome,
     return runs, leader[2]
 
 
-def _chunk(batch: Batch, room: int, inputs: Inputs, first: Array, count: Array) -> tuple[Outcome, Best, Array]:
-    runs, best = batch.run(inputs, first, count, room)
-    return runs, best, best.rank
+class _Chunk:
+    """The program for up to `room` lanes, compiled before the threads start; and how many lanes fill a stretch."""
+
+    def __init__(self, batch: Batch, room: int, treedef: Any, types: tuple[Any, ...]) -> None:
+        def run(inputs: Inputs, first: Array, count: Array) -> tuple[Outcome, Best, Array]:
+            runs, best = batch.run(inputs, first, count, room)
+            return runs, best, best.rank
+
+        leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=at) for shape, dtype, weak, at in types]
+        self.run = jax.jit(run).lower(treedef.unflatten(leaves), np.int32(0), np.int32(0)).compile()
+        self.pace = 1
 
 
 def in_program(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome, Best]:

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number, select
+from jaxhybrid._algebra import Number, once, select
 from jaxhybrid._part import Part
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
 
@@ -61,8 +61,8 @@ class LineSearch(Part):
 
     def retry(self, search: Search, trial: Sample, noise: Array) -> tuple[Search, Array]:
         """The search after a trial that it did not accept, and whether it has failed."""
-        lo, hi = select(self._too_far(search, trial, noise), (search.lo, trial), (trial, search.hi))
-        t = jnp.minimum(self._next_trial(search, lo, hi, noise), search.t_max)
+        lo, hi = select(once(self._too_far(search, trial, noise)), (search.lo, trial), (trial, search.hi))
+        t = once(jnp.minimum(self._next_trial(search, lo, hi, noise), search.t_max))
         t_best, f_best = select(trial.f < search.f_best, (trial.t, trial.f), (search.t_best, search.f_best))
 
         # Inside a bracket, a trial that repeats the lower end has met the spacing of the floats of x.
