@@ -68,7 +68,8 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
 
     def retry(state: State) -> State:
         search, failed = method.search.retry(state.search, trial, noise)
-        return select(searching, state._replace(search=search, phase=code(failed, Phase.STALLED, state.phase)), state)
+        state = state._replace(search=search, phase=code(searching & failed, Phase.STALLED, state.phase))
+        return select(state.starting, state._replace(**point._asdict()), state)
 
     accepted = searching & _acceptable(method, state, trial, point.gnorm, noise)
     state = cond(accepted, lambda state: _accept(method, state, point), retry, state)

@@ -35,15 +35,13 @@ class _Plan(NamedTuple):
 def restart(method: Method, state: State, point: Point) -> State:
     """Begin a search with a fresh H, or ask for the check's next probe, or end the run."""
     stop, model = method.stopping, method.model
-    warm = state.phase == int(Phase.WARM_START)
-    first = warm | (state.phase == int(Phase.START))
-    opened = state._replace(**point._asdict(), marks=Marks.at_start(point.x, point.fun, point.gnorm))
-    state = select(first, opened, state)
+    first, warm = state.starting, state.phase == int(Phase.WARM_START)
+    state = state._replace(marks=select(first, Marks.at_start(state.x, state.fun, state.gnorm), state.marks))
 
     stuck = state.marks.stuck(stop, state.fun, state.gnorm) | (not method.safeguarded)
     plan = _probe(stop, state, point, stuck) if stop.gtol is None else _give_up_or_retry(method, state, stuck)
     ran_off = (plan.status > int(Status.CONVERGED)) & state.marks.ran_off(stop, state.x, state.fun)
-    status = code(first, _judge_start(point), code(ran_off, Status.UNBOUNDED, plan.status))
+    status = code(first, _judge_start(state), code(ran_off, Status.UNBOUNDED, plan.status))
     probing = plan.probing & ~first
 
     # A run's first trial has unit length, or as much more as it takes to change a very large x.
@@ -63,10 +61,10 @@ def restart(method: Method, state: State, point: Point) -> State:
     return state._replace(search=search, phase=code(probing, Phase.CHECK, Phase.SEARCH))
 
 
-def _judge_start(point: Point) -> Array:
-    status = code(jnp.isfinite(point.gnorm), Status.RUNNING, Status.NONFINITE_GRADIENT)
-    status = code(jnp.isfinite(point.fun), status, Status.NONFINITE_VALUE)
-    return code(jnp.all(jnp.isfinite(point.x)), status, Status.NONFINITE_X)
+def _judge_start(state: State) -> Array:
+    status = code(jnp.isfinite(state.gnorm), Status.RUNNING, Status.NONFINITE_GRADIENT)
+    status = code(jnp.isfinite(state.fun), status, Status.NONFINITE_VALUE)
+    return code(jnp.all(jnp.isfinite(state.x)), status, Status.NONFINITE_X)
 
 
 def _probe(stop: Stopping, state: State, point: Point, stuck: Array) -> _Plan:

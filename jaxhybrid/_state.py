@@ -68,6 +68,10 @@ class State(NamedTuple):
     def done(self) -> Array:
         return self.status != int(Status.RUNNING)
 
+    @property
+    def starting(self) -> Array:
+        return (self.phase == int(Phase.START)) | (self.phase == int(Phase.WARM_START))
+
 
 def code(condition: Array | bool, if_true: Array | int, if_false: Array | int) -> Array:
     """Choose between two values of `Status` or `Phase`."""

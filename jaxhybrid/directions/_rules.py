@@ -61,15 +61,15 @@ class Momentum(_WithCoefficient):
         return self.sign * self.coefficient(k) * k.d_prev
 
 
-def _add_bounded(g: Array, p: Array, c: Array, eta: Number) -> Array:
-    """p + η_k c with η_k = η min(|gᵀp|/|gᵀc|, ‖p‖/‖c‖).
+def _add_bounded(g: Array, Hg: Array, c: Array, eta: Number) -> Array:
+    """p + η_k c with p = −Hg and η_k = η min(|gᵀp|/|gᵀc|, ‖p‖/‖c‖).
 
     So gᵀd ≤ (1 − η) gᵀp and ‖d − p‖ ≤ η‖p‖, whatever the units of f. A c that is not finite, or too small to
     be squared, is dropped.
     """
     cc, info = dot(c, c), jnp.finfo(c.dtype)
-    weight = eta * jnp.minimum(jnp.abs(dot(g, p) / dot(g, c)), jnp.sqrt(dot(p, p) / cc))
-    return jnp.where((weight > 0) & (weight < jnp.inf) & (cc > float(info.tiny / info.eps)), p + weight * c, p)
+    weight = eta * jnp.minimum(jnp.abs(dot(g, Hg) / dot(g, c)), jnp.sqrt(dot(Hg, Hg) / cc))
+    return jnp.where((weight > 0) & (weight < jnp.inf) & (cc > float(info.tiny / info.eps)), weight * c, 0) - Hg
 
 
 def _require_weight(name: str, weight: Number, adaptive: bool) -> None:
@@ -95,7 +95,7 @@ class Hybrid(Direction):
     def __call__(self, k: Step, Hg: Array) -> Array:
         c = self.term(k, Hg)
         if self.adaptive:
-            return _add_bounded(k.g, -Hg, c, self.eta)
+            return _add_bounded(k.g, Hg, c, self.eta)
         return jnp.where(self.eta == 0, -Hg, -Hg + self.eta * c)
 
 
@@ -112,7 +112,7 @@ class QuasiNewtonSteepest(Direction):
 
     def __call__(self, k: Step, Hg: Array) -> Array:
         if self.adaptive:
-            return _add_bounded(k.g, -self.eta * Hg, -k.g, self.delta)
+            return _add_bounded(k.g, self.eta * Hg, -k.g, self.delta)
         return -self.eta * Hg - self.delta * k.g
 
 
