@@ -13,7 +13,7 @@ import jaxhybrid as jh
 from benchmarks import cutest, peers, report
 from benchmarks.outside_sets import Case, by_size
 from jaxhybrid.curvature import Broyden, Curvature, Dense, SelfScaled
-from jaxhybrid.directions import HagerZhang, hs, prp
+from jaxhybrid.directions import prp
 
 
 class AlBaali(SelfScaled):
@@ -63,11 +63,8 @@ _CHOICES: dict[str, dict[str, Any]] = {
 _TERMS: dict[str, dict[str, Any]] = {
     "η = 0": {"eta": 0.0},
     "η = 1e-4 (default)": {},
-    "η = 0.01": {"eta": 0.01},
     "η = 0.1": {"eta": 0.1},
     "PRP, η = 0.1": {"eta": 0.1, "coefficient": prp},
-    "HS, η = 0.1": {"eta": 0.1, "coefficient": hs},
-    "Hager–Zhang, η = 0.5": {"eta": 0.5, "coefficient": HagerZhang()},
 }
 
 

@@ -90,8 +90,9 @@ def test_tune_regularisation(picture):
     train, (held, labels) = tune.load(10)
 
     def by_scikit_learn(log_weight):
-        model = LogisticRegression(C=np.exp(-log_weight) / len(train[1]), solver="newton-cholesky", tol=1e-12)
-        return log_loss(labels, model.fit(*train).predict_proba(held))
+        weights = np.full(len(train[1]), np.exp(-log_weight) / len(train[1]))
+        model = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(*train, sample_weight=weights)
+        return log_loss(labels, model.predict_proba(held))
 
     expected = minimize_scalar(by_scikit_learn, bounds=(-15, 0))
     assert res.success

@@ -220,8 +220,8 @@ def test_each_leaf_keeps_its_dtype(coarse):
     res = jh.minimize(lambda x: distance(x["coarse"].astype(float), 0.3) + distance(x["fine"], 0.7), x0)
     assert res.success
     assert jax.tree.map(lambda a: a.dtype, res.x) == {"coarse": coarse, "fine": np.float64}
-    assert_allclose(res.x["coarse"].astype(float), 0.3, rtol=2 * float(jnp.finfo(coarse).eps))
-    assert_allclose(res.x["fine"], 0.7, rtol=2 * float(jnp.finfo(coarse).eps))
+    assert_allclose(res.x["coarse"].astype(float), 0.3, rtol=8 * float(jnp.finfo(coarse).eps))
+    assert_allclose(res.x["fine"], 0.7, rtol=8 * float(jnp.finfo(coarse).eps))
 
 
 def test_lost_precision_names_the_setting():

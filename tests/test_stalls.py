@@ -35,4 +35,4 @@ def test_only_a_gtol_within_reach_of_the_rounding_floor_gets_further_tries():
     near, far = (jh.minimize(fun, 1.0, value_and_grad=True, gtol=gtol) for gtol in (1e-15, 1e-25))
     assert near.status == far.status == jh.Status.PRECISION
     assert_allclose([near.x, far.x], np.sqrt(2), rtol=1e-14)
-    assert far.nfev + 30 < near.nfev < 1000
+    assert far.nfev < 30 < near.nfev < 1000
