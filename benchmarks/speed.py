@@ -22,15 +22,15 @@ Job = Callable[[], Any]
 Ratios = dict[str, list[float]]  # how many times faster than the best peer, in each case of a kind of work
 
 
-def race(jobs: Mapping[str, Job], rounds: int) -> tuple[dict[str, float], dict[str, Any]]:
-    """Each job's median seconds, and its answer. A first round, off the clock, compiles."""
-    answers = {name: jax.block_until_ready(job()) for name, job in jobs.items()}
-    seconds: dict[str, list[float]] = {name: [] for name in jobs}
+def race(jobs: Mapping[str, Job], rounds: int, patience: float = 1.5) -> tuple[dict[str, float], dict[str, Any]]:
+    """Each job's median seconds, and its answer. A job sits out once it has used up its `patience`, in seconds."""
+    answers, seconds = {}, {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
-            began = time.perf_counter()
-            jax.block_until_ready(job())
-            seconds[name].append(time.perf_counter() - began)
+            if sum(seconds[name]) < patience:
+                began = time.perf_counter()
+                answers[name] = jax.block_until_ready(job())
+                seconds[name].append(time.perf_counter() - began)
     jax.clear_caches()
     return {name: float(np.median(times)) for name, times in seconds.items()}, answers
 
@@ -40,7 +40,13 @@ def _solver(name: str, fun: Fun, gtol: float = GTOL, budget: int = BUDGET, **opt
 
 
 def _job(solve: Callable[..., Any], *args: Any) -> Job:
-    return functools.partial(jax.jit(solve), *args)
+    return functools.partial(jax.jit(solve).lower(*args).compile(), *args)
+
+
+def _warm(solve: Callable[..., Any], *args: Any) -> Job:
+    """For work that compiles in its first call."""
+    jax.block_until_ready(solve(*args))
+    return functools.partial(solve, *args)
 
 
 def _cells(seconds: dict[str, float], points: dict[str, Any], fun: Fun, unit: float) -> list[str]:
@@ -62,7 +68,7 @@ def _batch_jobs(fun: Fun, x0: Array) -> dict[str, Job]:
     def many(x0: Array) -> tuple[Array]:
         return (jh.multistart(fun, x0, gtol=GTOL, maxfev=BUDGET).runs.x,)
 
-    jobs = {"`multistart`": functools.partial(many, x0), "`jit(multistart)`": _job(many, x0)}
+    jobs = {"`multistart`": _warm(many, x0), "`jit(multistart)`": _job(many, x0)}
     jobs |= {f"{name}, `vmap`": _job(jax.vmap(_solver(name, fun)), x0) for name in peers.COMPILED}
     return jobs | {f"{name}, `lax.map`": _job(functools.partial(lax.map, _solver(name, fun)), x0) for name in RIVALS}
 
@@ -72,7 +78,7 @@ def batches(ratios: Ratios) -> list[str]:
     for title, make in OBJECTIVES.items():
         for n, lanes in ((2, 16_384), (10, 4096)):
             fun = make(n)
-            seconds, answers = race(_batch_jobs(fun, starts(lanes, n)), 3)
+            seconds, answers = race(_batch_jobs(fun, starts(lanes, n)), 7)
             columns[f"{title}, {lanes:,} × {n}"] = _cells(seconds, {k: a[0] for k, a in answers.items()}, fun, 1e-3)
             best = {way: min(seconds[f"{name}, `{way}`"] for name in RIVALS) for way in ("vmap", "lax.map")}
             for way, theirs in best.items():
@@ -91,7 +97,7 @@ def single(ratios: Ratios, count: int = 32) -> list[str]:
             fun, rows = make(n), list(starts(count, n))
             solvers = {name: jax.jit(_solver(name, fun)) for name in peers.COMPILED}
             solvers |= {name: _solver(name, fun) for name in ("SciPy BFGS", "SciPy L-BFGS-B")}
-            seconds, points = race({name: functools.partial(in_turn, s, rows) for name, s in solvers.items()}, 7)
+            seconds, points = race({name: _warm(in_turn, s, rows) for name, s in solvers.items()}, 15)
             columns[f"{title}, n = {n}"] = _cells(seconds, points, fun, count * 1e-6)
             ratios.setdefault("one solve", []).append(min(map(seconds.get, RIVALS)) / seconds["jaxhybrid"])
     return [f"One solve: µs, the mean of {count} starts (starts unsolved)", _sideways(columns, list(seconds))]
@@ -113,23 +119,27 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
     for title, make in OBJECTIVES.items():
         for n, budget in budgets.items():
             fun, x0 = make(n), starts(n)
+            peers.compiled(fun)(np.asarray(x0))
             jobs = {"jaxhybrid": _job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory), x0)}
             for name in others:
                 # The O(n³) updates and the NumPy loops get fewer iterations.
                 solve = _solver(name, fun, 0.0, budget if name in RIVALS else 2 if name in peers.COMPILED else 12)
                 jobs[name] = _job(solve, x0) if name in peers.COMPILED else functools.partial(solve, x0)
             jobs["memory traffic alone"] = _traffic(n if memory == "dense" else 2 * memory, n, budget)
-            seconds, answers = race(jobs, 3)
+            seconds, answers = race(jobs, 5, patience=2.5)
             each = {name: t / max(int(answers[name][1]), 1) for name, t in seconds.items()}
             over = each["jaxhybrid"] / each["memory traffic alone"]
-            columns[f"{title}, n = {n:,}"] = [*(_brief(1e3 * t) for t in each.values()), f"{over:.1f}×"]
+            trials = [f"{int(answers[name][2]) / int(answers[name][1]):.1f}" for name in ("jaxhybrid", others[0])]
+            columns[f"{title}, n = {n:,}"] = [*(_brief(1e3 * t) for t in each.values()), f"{over:.1f}×", *trials]
             ratios.setdefault(work, []).append(each[others[0]] / each["jaxhybrid"])
-    return _sideways(columns, [*jobs, "jaxhybrid / traffic"])
+    return _sideways(
+        columns, [*jobs, "jaxhybrid / traffic", *(f"evaluations each, {name}" for name in ("jaxhybrid", others[0]))]
+    )
 
 
 def dense(ratios: Ratios) -> list[str]:
     others = ("optimistix BFGS", "jax.scipy BFGS", "SciPy BFGS")
-    return ["Dense H: ms per iteration", _per_iteration(ratios, "dense H", "dense", {1000: 200, 2000: 200}, others)]
+    return ["Dense H: ms per iteration", _per_iteration(ratios, "dense H", "dense", {1000: 150, 2000: 150}, others)]
 
 
 def limited(ratios: Ratios) -> list[str]:
@@ -145,7 +155,9 @@ def compilation(ratios: Ratios) -> list[str]:
     columns = {}
     for title, make in OBJECTIVES.items():
         for n in (10, 1000):
-            seconds, _ = race({name: functools.partial(afresh, name, make, starts(n)) for name in peers.COMPILED}, 3)
+            seconds, _ = race(
+                {name: functools.partial(afresh, name, make, starts(n)) for name in ("jaxhybrid", RIVALS[0])}, 3, np.inf
+            )
             columns[f"{title}, n = {n:,}"] = [f"{t:.2f}" for t in seconds.values()]
             ratios.setdefault("trace and compile", []).append(seconds["optax L-BFGS"] / seconds["jaxhybrid"])
     return ["Trace and compile: s", _sideways(columns, list(seconds))]
@@ -153,8 +165,8 @@ def compilation(ratios: Ratios) -> list[str]:
 
 def scaling(ratios: Ratios) -> list[str]:
     fun = rosenbrock(10)
-    jobs = {f"{k:,}": functools.partial(jh.multistart, fun, starts(k, 10), gtol=GTOL) for k in (4096, 40_960, 409_600)}
-    seconds, answers = race(jobs, 1)
+    many = functools.partial(jh.multistart, fun, gtol=GTOL)
+    seconds, answers = race({f"{k:,}": _warm(many, starts(k, 10)) for k in (4096, 40_960)}, 5, np.inf)
     rows = [(k, f"{1e6 * t / len(answers[k].runs.fun):.1f}") for k, t in seconds.items()]
     return ["`multistart` on Rosenbrock, n = 10", report.table(("Starts", "µs per start"), rows)]
 
