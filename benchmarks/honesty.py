@@ -43,7 +43,7 @@ def verdicts(case: Case) -> Iterator[tuple[tuple[str, str], str]]:
         further = jh.minimize(changed, x, (1.0, 0.0)).x, peers.ON_HOST["SciPy BFGS"](case.fun, x, 0.0, 500)[0]
         f = float(exact(x))
         gain = f - min(f, *(float(exact(point)) for point in further))
-        rounding = 8 * np.finfo(dtype).eps * abs(f + shift)
+        rounding = 8 * float(np.finfo(dtype).eps) * abs(f + shift)
         if res.success:
             material = gain > _MATERIAL[dtype] * abs(f) + _MATERIAL[dtype] ** 2 + rounding
             yield (dtype, variant), "false success" if material and not _is_stationary(case, x, dtype) else "success"
