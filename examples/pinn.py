@@ -121,8 +121,8 @@ def main(
     hidden: tuple[int, ...] = (20, 20),
     count: int = 600,
     adam_steps: int = 1000,
-    seeds: int = 5,
-    seconds: float = 8.0,
+    seeds: int = 3,
+    seconds: float = 5.0,
     chunks: int = 10**6,
 ) -> dict[str, list[np.ndarray]]:
     solvers = {"jaxhybrid, dense H": hybrid("dense"), "optax L-BFGS, 50 pairs": lbfgs(50)}
