@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import dot, norm, select
+from jaxhybrid._algebra import dot, largest, norm, select
 from jaxhybrid._check import Check
 from jaxhybrid._method import Method
 from jaxhybrid._state import Phase, Point, State, code, search_along
@@ -40,7 +40,10 @@ def restart(method: Method, state: State, point: Point) -> State:
 
     stuck = state.marks.stuck(stop, state.fun, state.gnorm) | (not method.safeguarded)
     plan = _probe(stop, state, point, stuck) if stop.gtol is None else _give_up_or_retry(method, state, stuck)
-    ran_off = (plan.status > int(Status.CONVERGED)) & state.marks.ran_off(stop, state.x, state.fun)
+    # Near the largest float a slope underflows, so a vanishing gradient confirms nothing there.
+    at_edge = largest(state.x) > stop.eps / float(jnp.finfo(state.x.dtype).tiny)
+    unconfirmed = (plan.status > int(Status.CONVERGED)) | ((plan.status == int(Status.CONVERGED)) & at_edge)
+    ran_off = unconfirmed & state.marks.ran_off(stop, state.x, state.fun)
     status = code(first, _judge_start(state), code(ran_off, Status.UNBOUNDED, plan.status))
     probing = plan.probing & ~first
 
