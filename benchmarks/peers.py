@@ -18,8 +18,8 @@ import scipy.optimize
 from jax import Array, lax
 
 import jaxhybrid as jh
+from benchmarks.objectives import Fun
 
-Fun = Callable[[Array], Array]
 Answer = tuple[Any, Any, Any]
 Solver = Callable[[Fun, Any, float, int], Answer]
 

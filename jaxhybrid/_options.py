@@ -17,7 +17,7 @@ from jaxhybrid._result import InverseHessian
 from jaxhybrid._table import resolve
 from jaxhybrid.curvature import Curvature, Dense, Identity, LimitedMemory, TwoSided
 
-# A dense H solves more than limited memory does (docs/robustness.md), and up to here takes little longer.
+# A dense H solves more than limited memory does (docs/robustness.md). Up to here it takes at most 2 MB.
 _DENSE_UP_TO = 500
 # More pairs solve more as well. They cost little while they fit a CPU's cache: this many entries in each of S and Y.
 _PAIR_ENTRIES, _FEWEST_PAIRS, _MOST_PAIRS = 200_000, 10, 40

@@ -96,9 +96,9 @@ class Batch:
 
     def _vmap(self, inputs: Inputs, first: Array, count: Array, runs: Outcome, best: Best) -> tuple[Outcome, Best]:
         """All lanes at once, until the slowest is done."""
-        lanes = first + jnp.minimum(jnp.arange(len(runs.status), dtype=jnp.int32), jnp.maximum(count - 1, 0))
+        lanes = first + jnp.minimum(jnp.arange(len(runs.status), dtype=jnp.int32), count - 1)
         outcomes = jax.vmap(lambda i: self.loop.solve(self.lane(inputs, i)))(lanes)
-        return self._kept(outcomes), select(count > 0, Best(lanes, outcomes).lowest(), best)
+        return self._kept(outcomes), Best(lanes, outcomes).lowest()
 
     def _pool(self, inputs: Inputs, first: Array, count: Array, runs: Outcome, best: Best) -> tuple[Outcome, Best]:
         """A fixed number of lanes at once; one that finishes hands its slot to the next in the queue."""
