@@ -1,16 +1,21 @@
 """Hybrid quasi-Newton / conjugate-gradient minimisers for JAX."""
 
 from jaxhybrid import curvature, directions, linesearch
-from jaxhybrid._method import Method
-from jaxhybrid._minima import Basin
-from jaxhybrid._minimize import minimize
-from jaxhybrid._multistart import MultiResult, multistart
-from jaxhybrid._result import History, InverseHessian, Iterate, Result
-from jaxhybrid._starts import Box
-from jaxhybrid._state import State
-from jaxhybrid._status import Status
-from jaxhybrid._stepping import init, step
-from jaxhybrid._table import METHODS, as_published, as_safeguarded
+from jaxhybrid._api.minimize import minimize
+from jaxhybrid._api.multistart import MultiResult, multistart
+from jaxhybrid._api.result import Result
+from jaxhybrid._api.stepping import init, step
+from jaxhybrid._batch.minima import Basin
+from jaxhybrid._batch.starts import Box
+from jaxhybrid._drivers.history import History
+from jaxhybrid._drivers.watch import Iterate
+from jaxhybrid._formats import format1 as _format1
+from jaxhybrid._methods.flavours import as_published, as_safeguarded
+from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.table import METHODS
+from jaxhybrid._solver.inverse_hessian import InverseHessian
+from jaxhybrid._solver.state import State
+from jaxhybrid._solver.status import Status
 from jaxhybrid.interop import as_optax, as_scipy
 
 __all__ = [
@@ -37,3 +42,5 @@ __all__ = [
     "multistart",
     "step",
 ]
+
+_format1.keep_old_paths(Status=Status)

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhybrid._door import as_args
-from jaxhybrid._layout import Layout
-from jaxhybrid._multistart import MultiResult
-from jaxhybrid._result import History, Result
-from jaxhybrid._starts import split_starts
+from jaxhybrid._api.call import as_args
+from jaxhybrid._api.multistart import MultiResult
+from jaxhybrid._api.result import Result
+from jaxhybrid._batch.starts import split_starts
+from jaxhybrid._drivers.history import History
+from jaxhybrid._tracing.layout import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -29,7 +29,7 @@ def stub(monkeypatch):
 
     def solve(self, method, x0):
         calls.append(x0)
-        return _programs.Outcome("CONVERGED", 5, 7, 0.25, 0.0, 1e-9)
+        return _programs.Measurement("CONVERGED", 5, 7, 0.25, 0.0, 1e-9)
 
     monkeypatch.setattr(_programs.Programs, "solve", solve)
     return calls

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxhybrid import _algebra, _kernel
+from jaxhybrid._tracing import kernel as _kernel
+from jaxhybrid._util import algebra as _algebra
 
 LENGTHS = (1, 32, 33, 4096, 4097)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from objectives import distance, primitives, rosenbrock
 
 import jaxhybrid as jh
-from jaxhybrid import _kernel
+from jaxhybrid._tracing import kernel as _kernel
 
 
 def is_one_kernel(solve, *args):

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxhybrid.linesearch import Armijo, Bisection, CubicBracketing, FixedStep, FromDecrease, Wolfe
-from jaxhybrid.linesearch._search import Sample, Search, cubic_minimiser
+from jaxhybrid.linesearch import Armijo, Bisection, CubicBracketing, FixedStep, FromDecrease, Sample, Search, Wolfe
+from jaxhybrid.linesearch._search import cubic_minimiser
 
 SEARCHES = {
     "armijo": Armijo(c1=0.1, shrink=0.5),

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxhybrid._method import Method
-from jaxhybrid._minimize import minimize
-from jaxhybrid._status import Status
+from jaxhybrid._api.minimize import minimize
+from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.status import Status
 from jaxhybrid.directions import Direction, Step
 from jaxhybrid.problems import Problem
 
@@ -60,7 +60,7 @@ def _can_share(rule: Direction) -> bool:
         return False
 
 
-class Outcome(NamedTuple):
+class Measurement(NamedTuple):
     status: str
     nit: int
     nfev: int
@@ -77,7 +77,7 @@ class Programs:
         self._judge = jax.jit(jax.value_and_grad(lambda x: problem.fun(x)))
         self._compiled: dict[Any, Any] = {}
 
-    def solve(self, method: Method, x0: np.ndarray) -> Outcome:
+    def solve(self, method: Method, x0: np.ndarray) -> Measurement:
         arguments = _on_device(method, x0)
         program = self._program(method, x0)
         readings: list[float] = []
@@ -88,7 +88,7 @@ class Programs:
         f, g = self._judge(x)
         with np.errstate(over="ignore"):
             gnorm = float(np.hypot.reduce(np.abs(np.asarray(g))))
-        return Outcome(Status(int(status)).name, int(nit), int(nfev), min(readings), float(f), gnorm)
+        return Measurement(Status(int(status)).name, int(nit), int(nfev), min(readings), float(f), gnorm)
 
     def _program(self, method: Method, x0: np.ndarray) -> Any:
         key = jax.tree.structure(method)

@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxhybrid._status import Status
+from jaxhybrid._solver.status import Status
 from jaxhybrid.bench._record import COLUMNS, ERROR, FORMAT, SETTINGS_LENGTH, Run
 
 _Row = tuple[int, dict[str, str]]  # the line number, and the cells by column

@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 
-from jaxhybrid._method import Method
-from jaxhybrid._table import resolve
+from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._methods.method import Method
 from jaxhybrid.bench import _digest
-from jaxhybrid.bench._programs import Outcome, Programs, shared
+from jaxhybrid.bench._programs import Measurement, Programs, shared
 from jaxhybrid.bench._read import read_csv
 from jaxhybrid.bench._record import ERROR, Case, Run
 from jaxhybrid.bench._write import appending
@@ -67,7 +67,7 @@ def _one(programs: Programs, label: str, method: Method, problem: Problem, start
     try:
         outcome, error = programs.solve(method, problem.starts[start]), ""
     except Exception as raised:
-        outcome = Outcome(ERROR, 0, 0, math.nan, math.nan, math.nan)
+        outcome = Measurement(ERROR, 0, 0, math.nan, math.nan, math.nan)
         error = f"{type(raised).__name__}: {raised}".splitlines()[0][:300].strip()
     solved = math.isfinite(outcome.fun) and bool(outcome.gnorm <= method.stopping.gtol)  # type: ignore[operator]
     return Run(label, problem.name, problem.n, start, solved, *outcome, error, settings)

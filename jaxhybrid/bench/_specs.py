@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxhybrid import directions
-from jaxhybrid._method import Method
-from jaxhybrid._table import as_published, as_safeguarded
+from jaxhybrid._methods.flavours import as_published, as_safeguarded
+from jaxhybrid._methods.method import Method
 from jaxhybrid.problems import COLLECTIONS, Problem, collection
 
 _PUBLISHED = "published:"

@@ -3,7 +3,7 @@
 from jaxhybrid.curvature._dense import Dense
 from jaxhybrid.curvature._family import Broyden, SelfScaled
 from jaxhybrid.curvature._limited import LimitedMemory
-from jaxhybrid.curvature._model import Curvature, Identity
+from jaxhybrid.curvature._model import Curvature, Identity, Pair
 from jaxhybrid.curvature._two_sided import TwoSided
 
-__all__ = ["Broyden", "Curvature", "Dense", "Identity", "LimitedMemory", "SelfScaled", "TwoSided"]
+__all__ = ["Broyden", "Curvature", "Dense", "Identity", "LimitedMemory", "Pair", "SelfScaled", "TwoSided"]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._algebra import dot, matvec, vecmat
-from jaxhybrid._sharding import cond
+from jaxhybrid._formats.records import stored
+from jaxhybrid._tracing.sharding import cond
+from jaxhybrid._util.algebra import dot, matvec, vecmat
 from jaxhybrid.curvature._family import Broyden, Correction, SelfScaled, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 
@@ -15,6 +16,7 @@ _DEFER_FROM = 128
 _DEFERRED_UPDATES = 16
 
 
+@stored
 class Deferred(NamedTuple):
     """H = scale · matrix + leftᵀ right, with some rank-two `updates` not yet added to the matrix."""
 
@@ -45,6 +47,11 @@ class Dense(Curvature):
     """An n × n matrix, updated in O(n²) by a member of the Broyden family."""
 
     member: Broyden | SelfScaled = SelfScaled()
+
+    is_dense = True
+
+    def size(self, n: int) -> int:
+        return n * n
 
     def init(self, x: Array) -> Array | Deferred:
         return self.from_matrix(jnp.eye(x.size, dtype=x.dtype))

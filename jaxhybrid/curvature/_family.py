@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number, dots, outer
-from jaxhybrid._part import Part, require
+from jaxhybrid._util.algebra import Number, dots, outer
+from jaxhybrid._util.checks import require
+from jaxhybrid._util.part import Part
 
 # SR1's p = 1/(1 − h) is unbounded as h → 1, where the pair has little to teach: BFGS takes over here.
 _SR1_BELOW = 0.999

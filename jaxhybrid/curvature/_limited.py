@@ -10,12 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._algebra import matvec, norm_and_dots, select, vecmat
-from jaxhybrid._part import require
-from jaxhybrid._sharding import zeros_like
+from jaxhybrid._formats.records import stored
+from jaxhybrid._tracing.sharding import zeros_like
+from jaxhybrid._util.algebra import matvec, norm_and_dots, vecmat
+from jaxhybrid._util.checks import require
+from jaxhybrid._util.trees import select
 from jaxhybrid.curvature._model import Curvature, Pair
 
 
+@stored
 class Pairs(NamedTuple):
     """A ring of pairs. A slot whose row and column of `R_inv` are zero is empty, whatever `SY` holds there."""
 
@@ -46,6 +49,11 @@ class LimitedMemory(Curvature):
 
     _static = ("pairs",)
     pairs: int = 10
+
+    is_limited = True
+
+    def size(self, n: int) -> int:
+        return 2 * self.pairs * max(n, self.pairs)
 
     def __post_init__(self) -> None:
         require("pairs", self.pairs, lambda v: v >= 1, "a positive integer")

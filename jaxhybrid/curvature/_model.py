@@ -1,11 +1,12 @@
 """What the loop asks of a curvature model, and the model that learns nothing."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._part import Part
+from jaxhybrid._util.part import Part
 
 
 class Pair(NamedTuple):
@@ -19,7 +20,19 @@ class Pair(NamedTuple):
 
 
 class Curvature(Part):
-    """A way to store and update H. The stored form is a pytree of arrays that only the model reads."""
+    """A way to store and update H. The stored form is a pytree of arrays that only the model reads.
+
+    A subclass defines `init`, `reset`, `update` and `apply`. The other members have defaults.
+    """
+
+    is_dense: ClassVar[bool] = False  # it stores an n × n matrix, which no number of pairs can stand in for
+    is_limited: ClassVar[bool] = False  # it stores a few vectors, and its matrix may be too large to form
+    learns: ClassVar[bool] = True  # `update` changes H
+
+    def size(self, n: int) -> int:
+        """About how many numbers it stores for n unknowns."""
+        stored_form = jax.eval_shape(self.init, jax.ShapeDtypeStruct((n,), jnp.float32))
+        return sum(leaf.size for leaf in jax.tree.leaves(stored_form))
 
     def init(self, x: Array) -> Any:
         """H = I, for vectors like x."""
@@ -48,6 +61,11 @@ class Curvature(Part):
 
 class Identity(Curvature):
     """H = I throughout: the model of the conjugate-gradient methods."""
+
+    learns = False
+
+    def size(self, n: int) -> int:
+        return n
 
     def init(self, x: Array) -> Array:
         return jnp.ones((), x.dtype)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import dot, matvec, outer
+from jaxhybrid._formats.records import stored
+from jaxhybrid._util.algebra import dot, matvec, outer
 from jaxhybrid.curvature._family import Broyden, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 
 
+@stored
 class Both(NamedTuple):
     B: Array
     H: Array
@@ -23,6 +25,11 @@ class TwoSided(Curvature):
 
     member: Broyden = Broyden()
     inverse: bool = True
+
+    is_dense = True
+
+    def size(self, n: int) -> int:
+        return n * n
 
     def __post_init__(self) -> None:
         if self.member.scaled:

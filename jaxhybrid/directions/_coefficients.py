@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number, dot, dots
-from jaxhybrid._part import Part, require
+from jaxhybrid._util.algebra import Number, dot, dots
+from jaxhybrid._util.checks import require
+from jaxhybrid._util.part import Part
 
 
 class Step(NamedTuple):

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number, dot, dots
-from jaxhybrid._part import Part, require
+from jaxhybrid._util.algebra import Number, dot, dots
+from jaxhybrid._util.checks import require
+from jaxhybrid._util.part import Part
 from jaxhybrid.directions._coefficients import Coefficient, Step
 
 

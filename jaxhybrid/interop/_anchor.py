@@ -3,11 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid import _core
-from jaxhybrid._algebra import dot, norm
-from jaxhybrid._method import Method
-from jaxhybrid._state import Phase, State, search_along
-from jaxhybrid.curvature import Identity
+from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.state import Phase, State, search_along
+from jaxhybrid._solver.transition import initial_state
+from jaxhybrid._util.algebra import dot, norm
 
 # A value and gradient that changed by less than this share were merely computed again, or rounded.
 _SLIGHT = 1e-2
@@ -23,19 +22,19 @@ def anchor(method: Method, state: State, x: Array, fun: Array, g: Array) -> Stat
     same = jnp.all(x == state.x) & (fun == state.fun) & jnp.all(g == state.g)
     slope = dot(g, state.d)
     close = (norm(g - state.g) <= _SLIGHT * state.gnorm) & (jnp.abs(fun - state.fun) <= _SLIGHT * jnp.abs(state.fun))
-    close &= (slope < 0) & (fun <= state.marks.f0)
+    close &= (slope < 0) & (fun <= state.progress.f0)
 
-    def nudged() -> State:
+    def redirected() -> State:
         H, Hg = method.model.at(state.H, g)
         moved = state._replace(x=x, fun=fun, g=g, gnorm=norm(g), H=H, Hg=Hg)
         return search_along(method, moved, state.d, slope, state.search.t, Phase.SEARCH)
 
     def warm() -> State:
         # The identity has learned no scale, so its first trial is better chosen as in a new run.
-        return _core.start(method, x, state.aux, None if isinstance(method.model, Identity) else state.H)
+        return initial_state(method, x, state.aux, state.H if method.model.learns else None)
 
     def cold() -> State:
-        return _core.start(method, x, state.aux)
+        return initial_state(method, x, state.aux)
 
     case = jnp.select([~under_way, same, close], [0, 1, 2], 3)
-    return lax.switch(case, [cold, lambda: state, nudged, warm])
+    return lax.switch(case, [cold, lambda: state, redirected, warm])

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid import _door, _implicit
-from jaxhybrid._layout import Layout
-from jaxhybrid._loop import Carry, Inputs, Loop, Outcome
-from jaxhybrid._method import Method
-from jaxhybrid._options import Options
-from jaxhybrid._part import require
-from jaxhybrid._state import State, code
-from jaxhybrid._status import Status
-from jaxhybrid._table import resolve
-from jaxhybrid.curvature import Identity, LimitedMemory
+from jaxhybrid._api.call import flat_result, prepare_call, with_pytrees
+from jaxhybrid._api.options import Options
+from jaxhybrid._drivers.implicit import with_derivatives
+from jaxhybrid._drivers.loop import Carry, Inputs, Loop, Outcome
+from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.state import State, where_code
+from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._util.checks import require
 from jaxhybrid.interop._norms import checked_order, euclidean_gtol
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def minimize(
     if not isinstance(args, tuple):
         raise TypeError(f"`args` must be a tuple, not {args!r}.")
     chosen = resolve("l-bfgs" if isinstance(method, str) and method.lower() == _EXPERIMENTAL else method)
-    limited = isinstance(chosen.curvature, LimitedMemory)
+    limited = chosen.curvature is not None and chosen.curvature.is_limited
     given = _checked(options or {}, _LBFGS_OPTIONS if limited else _BFGS_OPTIONS)
     require("tol", tol, lambda v: v >= 0, "a number that is not negative")
     layout, x = Layout.of(x0, "x0")
@@ -84,9 +84,9 @@ def minimize(
 
     memory: Any = given["maxcor"] if limited else "dense"
     settings = Options(method=chosen, memory=memory, gtol=euclidean_gtol(goal, order, layout.size), maxiter=maxiter)
-    loop, inputs = _door.enter(fun, layout, x, tuple(args), settings)
+    loop, inputs = prepare_call(fun, layout, x, tuple(args), settings)
     result, status, hess_inv = loop.objective.compiled(_solve, loop, order, limited)(inputs, rules)
-    result = _door.leave(layout, result)
+    result = with_pytrees(layout, result)
     return OptimizeResults(
         result.x, result.success, status, result.fun, result.jac, hess_inv, result.nfev, result.nfev, result.nit
     )
@@ -108,16 +108,16 @@ def _checked(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[st
 def _solve(loop: Loop, order: float, limited: bool, inputs: Inputs, rules: _Rules) -> tuple[Any, Array, Array | None]:
     prepared = loop.prepare(inputs)
     rules = _Rules(*(lax.stop_gradient(jnp.asarray(rule).astype(loop.objective.dtype)) for rule in rules))
-    outcome = loop.fastest(functools.partial(_run, loop, order), prepared)(prepared, rules)
-    result = _door.unflatten(loop, prepared.method, _implicit.attach(loop.objective, inputs.params, outcome))
+    outcome = loop.as_one_kernel(functools.partial(_run, loop, order), prepared)(prepared, rules)
+    result = flat_result(loop, prepared.method, with_derivatives(loop.objective, inputs.params, outcome))
 
     codes: dict[Status, Any] = {Status.CONVERGED: 0, Status.MAXITER: 1, Status.UNBOUNDED: 5}
     if limited:
         codes |= {Status.MAXFEV: jnp.where(outcome.nfev >= rules.maxfun, 2, 3), Status.SMALL_DECREASE: 4}
     status = jnp.int32(5 if limited else 3)  # the line search failed
     for ours, theirs in codes.items():
-        status = code(outcome.status == int(ours), theirs, status)
-    if limited or result.hess_inv is None or isinstance(prepared.method.model, Identity):
+        status = where_code(outcome.status == int(ours), theirs, status)
+    if limited or result.hess_inv is None or not prepared.method.model.learns:
         return result, status, None
     return result, status, result.hess_inv.todense().astype(jnp.finfo(jnp.result_type(*result.x)).dtype)
 
@@ -133,13 +133,13 @@ def _run(loop: Loop, order: float, inputs: Inputs, rules: _Rules) -> Outcome:
         before, state = carry.state, loop.one_pass(inputs, carry).state
         stepped = state.nit > before.nit
         unbracketed = (state.search.hi.t == jnp.inf) & (state.search.trials >= jnp.maximum(rules.expansions, 1))
-        status = code(unbracketed, Status.UNBOUNDED, Status.RUNNING)
-        status = code(stepped & (before.fun - state.fun < rules.ftol), Status.SMALL_DECREASE, status)
-        status = code(state.nfev.astype(state.fun.dtype) >= budget, Status.MAXFEV, status)
-        status = code(meets(state, rules.goal), Status.CONVERGED, code(state.done, state.status, status))
+        status = where_code(unbracketed, Status.UNBOUNDED, Status.RUNNING)
+        status = where_code(stepped & (before.fun - state.fun < rules.ftol), Status.SMALL_DECREASE, status)
+        status = where_code(state.nfev.astype(state.fun.dtype) >= budget, Status.MAXFEV, status)
+        status = where_code(meets(state, rules.goal), Status.CONVERGED, where_code(state.done, state.status, status))
         return carry._replace(state=state._replace(status=status))
 
     budget = jnp.minimum(rules.maxfun, rules.maxgrad)
     carry = lax.while_loop(lambda carry: ~carry.state.done, one_pass, loop.begin(inputs))
     outcome = loop.end(carry)
-    return outcome._replace(status=code(meets(carry.state, rules.enough), Status.CONVERGED, outcome.status))
+    return outcome._replace(status=where_code(meets(carry.state, rules.enough), Status.CONVERGED, outcome.status))

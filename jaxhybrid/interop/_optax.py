@@ -10,21 +10,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid import _core, _door
-from jaxhybrid._algebra import Number, is_traced
-from jaxhybrid._layout import Layout, conjugate
-from jaxhybrid._method import Method
-from jaxhybrid._objective import Objective
-from jaxhybrid._options import Memory, fit, in_precision
-from jaxhybrid._state import Phase, State
-from jaxhybrid._stopping import Stopping
-from jaxhybrid._table import resolve
+from jaxhybrid._api.call import prepare_call
+from jaxhybrid._formats.format1 import check_format, in_format, upgraded
+from jaxhybrid._formats.records import stored
+from jaxhybrid._methods.fitting import Memory, fit, in_precision
+from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.stopping import Stopping
+from jaxhybrid._solver.state import Phase, State
+from jaxhybrid._solver.transition import advance, initial_state, next_point
+from jaxhybrid._tracing.layout import Layout, conjugate
+from jaxhybrid._tracing.objective import Objective
+from jaxhybrid._util.algebra import Number
+from jaxhybrid._util.trees import is_traced
 from jaxhybrid.interop._anchor import anchor
 
 if TYPE_CHECKING:
     import optax
 
 
+@stored
 class OptaxState(NamedTuple):
     """The first four fields have optax's names, for `optax.tree.get` and `optax.value_and_grad_from_state`."""
 
@@ -45,7 +50,12 @@ class _Given(NamedTuple):
 
 
 def as_optax(
-    method: str | Method = "bfgs-cg", *, memory: Memory = None, max_step: Number | None = None, value_dtype: Any = None
+    method: str | Method = "bfgs-cg",
+    *,
+    memory: Memory = None,
+    max_step: Number | None = None,
+    value_dtype: Any = None,
+    format: int | None = None,
 ) -> "optax.GradientTransformationExtraArgs":
     """The method as an optax optimiser, to be used as `optax.lbfgs()` is.
 
@@ -63,9 +73,11 @@ def as_optax(
         max_step: The longest distance that one update may cover.
         value_dtype: The dtype of the objective's value, which `optax.value_and_grad_from_state` needs the state to
             have. The default is the finest real dtype among the parameters.
+        format: Make `init` give the state as that format had it, as the template for reading an older checkpoint.
     """
     import optax
 
+    check_format(format)
     chosen = resolve(method)
     cap = chosen.stopping.max_step if max_step is None else max_step
     endless = chosen.replace(stopping=Stopping(gtol=0.0, maxiter=math.inf, maxfev=math.inf, max_step=cap))  # type: ignore[arg-type]
@@ -75,9 +87,11 @@ def as_optax(
         finest = jnp.result_type(*(jnp.finfo(dtype).dtype for dtype in layout.dtypes or (jnp.float32,)))
         dtype = jnp.promote_types(finest, jnp.float32)
         fitted = in_precision(fit(endless, layout.size, dtype, float(jnp.finfo(dtype).eps), memory), dtype)
-        solver = _core.start(fitted, layout.ravel(leaves, dtype))
+        solver = initial_state(fitted, layout.ravel(leaves, dtype))
         value = jnp.full((), jnp.inf, finest if value_dtype is None else value_dtype)
-        state = OptaxState(jnp.int32(0), value, [jnp.zeros_like(leaf) for leaf in leaves], jnp.int32(0), solver)
+        state = OptaxState(
+            jnp.int32(0), value, [jnp.zeros_like(leaf) for leaf in leaves], jnp.int32(0), in_format(solver, format)
+        )
         # A state can be donated only if no two leaves share a buffer.
         state = jax.tree.map(jnp.copy, state)
         return state._replace(grad=_tree(layout, state.grad))
@@ -96,9 +110,11 @@ def as_optax(
         # A new function at every call: as in optax, `value_fn` is traced again and sees what it closes over now.
         fun = lambda boxed, keywords: value_fn(boxed["params"], **keywords)  # noqa: E731
         args = (_keywords_of(value_fn, extra_args),)
-        loop, inputs = _door.enter(fun, layout, given.params, args, {"method": endless, "memory": memory})
+        loop, inputs = prepare_call(fun, layout, given.params, args, {"method": endless, "memory": memory})
         iterate = _compiled(loop.objective, inputs.params, given)
-        steps, new = iterate(inputs.method, inputs.params, state._replace(grad=None), given)
+        steps, new = iterate(
+            inputs.method, inputs.params, state._replace(grad=None, solver=upgraded(state.solver)), given
+        )
         return _tree(layout, steps), new._replace(grad=_tree(layout, new.grad))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -190,8 +206,8 @@ def _iterate(
 
     def one_pass(solver: State) -> State:
         known = trusted & (solver.nfev == 0)
-        point, value, gradient = lax.cond(known, lambda _: (x, fun, g), evaluate, _core.next_point(solver))
-        return _core.advance(method, solver, point, value, jnp.where(held, 0, gradient), gradient)
+        point, value, gradient = lax.cond(known, lambda _: (x, fun, g), evaluate, next_point(solver))
+        return advance(method, solver, point, value, jnp.where(held, 0, gradient), gradient)
 
     def going(solver: State) -> Array:
         return ~solver.done & ((solver.nit == first.nit) | (solver.phase != int(Phase.SEARCH)))

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhybrid import _core
-from jaxhybrid._method import Method
-from jaxhybrid._options import Memory, checked_hess_inv0, first_curvature, fit, in_precision
-from jaxhybrid._part import require
-from jaxhybrid._state import State
-from jaxhybrid._status import Status
-from jaxhybrid._table import resolve
-from jaxhybrid.curvature import Curvature, Identity, LimitedMemory
+from jaxhybrid._methods.fitting import Memory, fit, in_precision
+from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.inverse_hessian import checked_hess_inv0, first_curvature, model_of
+from jaxhybrid._solver.state import State
+from jaxhybrid._solver.status import Status
+from jaxhybrid._solver.transition import advance, initial_state, next_point
+from jaxhybrid._util.checks import require
+from jaxhybrid.curvature import Curvature
 from jaxhybrid.interop._host import HostObjective, mapper
 from jaxhybrid.interop._norms import checked_order, euclidean_gtol
 
@@ -109,11 +110,11 @@ def _minimize(
     for name, limit in (("tol", tol), ("gtol", gtol), ("xrtol", xrtol), ("maxiter", maxiter)):
         require(name, limit, lambda v: v >= 0, "a number that is not negative")
 
-    own = method.stopping
+    stop = method.stopping
     gtol = tol if gtol is None else gtol
-    order = checked_order(norm) if norm is not None else 2 if gtol is None and own.gtol is not None else np.inf
-    gtol = float(next(value for value in (gtol, own.gtol, 1e-5) if value is not None))
-    maxiter = 200 * x.size if maxiter is None and own.maxiter is None else maxiter
+    order = checked_order(norm) if norm is not None else 2 if gtol is None and stop.gtol is not None else np.inf
+    gtol = float(next(value for value in (gtol, stop.gtol, 1e-5) if value is not None))
+    maxiter = 200 * x.size if maxiter is None and stop.maxiter is None else maxiter
     hess_inv0 = _first_matrix(hess_inv0, x.size)
     limits = {"gtol": euclidean_gtol(gtol, order, x.size), "maxiter": None if maxiter is None else np.ceil(maxiter)}
     notify, path = _notifier(callback, OptimizeResult), [x.copy()]
@@ -135,7 +136,7 @@ def _minimize(
     with mapper(workers) as map_:
         objective = HostObjective(fun, jac, args, eps, finite_diff_rel_step, map_)
         objective(x)  # shows its precision
-        method = fit(method, x.size, np.float64, objective.eps, memory, hess_inv0, **limits)
+        method = fit(method, x.size, np.float64, objective.eps, memory, model_of(hess_inv0), **limits)
         point, status, H = _run(method, objective, x, hess_inv0, judge)
     if objective.is_coarse:
         warn(_COARSE, OptimizeWarning)
@@ -144,7 +145,7 @@ def _minimize(
     message = _MESSAGES[code] if status in _CODES else status.message
     result = OptimizeResult(point._asdict(), nfev=objective.nfev, njev=objective.njev)
     result.update(status=code, success=code == 0, message=message)
-    if not isinstance(method.model, Identity):
+    if method.model.learns:
         result.hess_inv = _inverse_hessian(method.model, H, x.size)
     if return_all:
         result.allvecs = path
@@ -233,15 +234,15 @@ def _run(
 @jax.jit
 def _start(method: Method, x: Array, hess_inv0: Any) -> tuple[Method, State]:
     method = in_precision(method, x.dtype)
-    return method, _core.start(method, x, None, first_curvature(method.model, hess_inv0, x))
+    return method, initial_state(method, x, None, first_curvature(method.model, hess_inv0, x))
 
 
 @functools.partial(jax.jit, donate_argnums=1)
 def _advance(method: Method, state: State, evaluation: Array) -> tuple[State, Array]:
     """From (x, g, f) to (next x, nit, status), each as one vector because every transfer has a fixed cost."""
     n = state.x.size
-    state = _core.advance(method, state, evaluation[:n], evaluation[-1], evaluation[n:-1])
-    return state, jnp.append(_core.next_point(state), jnp.stack([state.nit, state.status]).astype(evaluation.dtype))
+    state = advance(method, state, evaluation[:n], evaluation[-1], evaluation[n:-1])
+    return state, jnp.append(next_point(state), jnp.stack([state.nit, state.status]).astype(evaluation.dtype))
 
 
 @jax.jit
@@ -263,7 +264,7 @@ def _inverse_hessian(model: Curvature, H: Any, n: int) -> Any:
     def matvec(v: np.ndarray) -> np.ndarray:
         return times(v.reshape(n, 1))
 
-    if not isinstance(model, LimitedMemory):
+    if not model.is_limited:
         return todense()
     operator = LinearOperator((n, n), matvec=matvec, rmatvec=matvec, matmat=times, dtype=np.float64)
     operator.todense = todense

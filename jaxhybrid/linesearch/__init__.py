@@ -2,8 +2,18 @@
 
 from jaxhybrid.linesearch._armijo import Armijo
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
-from jaxhybrid.linesearch._search import LineSearch
+from jaxhybrid.linesearch._search import LineSearch, Sample, Search
 from jaxhybrid.linesearch._textbook import Bisection, CubicBracketing
 from jaxhybrid.linesearch._wolfe import Wolfe
 
-__all__ = ["Armijo", "Bisection", "CubicBracketing", "FixedStep", "FromDecrease", "LineSearch", "Wolfe"]
+__all__ = [
+    "Armijo",
+    "Bisection",
+    "CubicBracketing",
+    "FixedStep",
+    "FromDecrease",
+    "LineSearch",
+    "Sample",
+    "Search",
+    "Wolfe",
+]

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number
-from jaxhybrid._part import require
+from jaxhybrid._util.algebra import Number
+from jaxhybrid._util.checks import require
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, decreases
 
 
@@ -24,8 +24,8 @@ class Armijo(LineSearch):
         moved = (trial.f != search.start.f) | (trial.slope != search.start.slope)
         return decreases(self.c1, search.start, trial) & moved
 
-    def _too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+    def too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
         return jnp.bool_(True)
 
-    def _next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+    def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
         return self.shrink * hi.t

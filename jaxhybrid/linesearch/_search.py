@@ -5,11 +5,14 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number, once, select
-from jaxhybrid._part import Part
+from jaxhybrid._formats.records import stored
+from jaxhybrid._util.algebra import Number, computed_once
+from jaxhybrid._util.part import Part
+from jaxhybrid._util.trees import select
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
 
 
+@stored
 class Sample(NamedTuple):
     """φ(t) = f(x + td) and φ′(t). A trial with anything non-finite has f = NaN, which fails every test."""
 
@@ -18,6 +21,7 @@ class Sample(NamedTuple):
     slope: Array
 
 
+@stored
 class Search(NamedTuple):
     """The state of one search. An acceptable step lies between `lo` and `hi`; `hi.t` is inf until one is known."""
 
@@ -50,19 +54,28 @@ class LineSearch(Part):
 
     max_trials: ClassVar[int] = 60  # halving spans float64's 53 bits in this many
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in ("too_far", "next_trial"):  # a subclass may also spell these with a leading underscore
+            if f"_{name}" in vars(cls):
+                setattr(cls, name, vars(cls)[f"_{name}"])
+
     def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
+        """Whether the search ends at this trial."""
         raise NotImplementedError
 
-    def _too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+    def too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+        """Whether a trial that was not accepted becomes the bracket's upper end, and not its lower."""
         raise NotImplementedError
 
-    def _next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+    def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+        """A step between `lo.t` and `hi.t`, the ends of the new bracket. Any other ends the search."""
         raise NotImplementedError
 
     def retry(self, search: Search, trial: Sample, noise: Array) -> tuple[Search, Array]:
         """The search after a trial that it did not accept, and whether it has failed."""
-        lo, hi = select(once(self._too_far(search, trial, noise)), (search.lo, trial), (trial, search.hi))
-        t = once(jnp.minimum(self._next_trial(search, lo, hi, noise), search.t_max))
+        lo, hi = select(computed_once(self.too_far(search, trial, noise)), (search.lo, trial), (trial, search.hi))
+        t = computed_once(jnp.minimum(self.next_trial(search, lo, hi, noise), search.t_max))
         t_best, f_best = select(trial.f < search.f_best, (trial.t, trial.f), (search.t_best, search.f_best))
 
         # Inside a bracket, a trial that repeats the lower end has met the spacing of the floats of x.

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number
-from jaxhybrid._part import require
+from jaxhybrid._util.algebra import Number
+from jaxhybrid._util.checks import require
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
 
 
@@ -24,10 +24,10 @@ class Bisection(LineSearch):
         flatter = trial.slope >= self.c2 * search.start.slope
         return decreases(self.c1, search.start, trial) & (flatter | (trial.t >= search.t_max))
 
-    def _too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+    def too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
         return ~decreases(self.c1, search.start, trial)
 
-    def _next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+    def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
         return jnp.where(hi.t < jnp.inf, (lo.t + hi.t) / 2, 2 * lo.t)
 
 
@@ -40,9 +40,9 @@ class CubicBracketing(LineSearch):
     def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
         return (trial.f < search.start.f) & (trial.slope > search.start.slope)
 
-    def _too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+    def too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
         return ~(trial.f < search.start.f)
 
-    def _next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+    def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
         share = jnp.clip(jnp.nan_to_num(cubic_minimiser(lo, hi), nan=0.5), 0.1, 0.9)
         return jnp.where(hi.t < jnp.inf, lo.t + share * (hi.t - lo.t), 2 * lo.t)

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._algebra import Number, select
-from jaxhybrid._part import require
+from jaxhybrid._util.algebra import Number
+from jaxhybrid._util.checks import require
+from jaxhybrid._util.trees import select
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
 
@@ -50,10 +51,10 @@ class Wolfe(LineSearch):
         short_enough = trial.slope <= -steep if self.strong else True
         return self._lower(search.start, trial, noise) & long_enough & short_enough
 
-    def _too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
+    def too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
         return ~(self._lower(search.start, trial, noise) & (trial.slope <= 0) & (trial.f <= search.lo.f + noise))
 
-    def _next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
+    def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
         bracketed = hi.t < jnp.inf
         a, b = select(bracketed, (lo, hi), (before.lo, lo))
         width = b.t - a.t

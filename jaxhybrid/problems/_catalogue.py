@@ -11,7 +11,7 @@ import numpy as np
 from jaxhybrid.problems import _functions as f
 from jaxhybrid.problems import _minima as known
 from jaxhybrid.problems._minima import at, per_block, per_size, repeat
-from jaxhybrid.problems._problem import Objective, Problem, Vector
+from jaxhybrid.problems._problem import Function, Problem, Vector
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ _ANY, _PAIRS, _QUADS, _TWO = _Sizes(1), _Sizes(2, step=2), _Sizes(4, step=4), _S
 
 @dataclass(frozen=True)
 class _Entry:
-    fun: Objective
+    fun: Function
     sizes: _Sizes
     start: Sequence[float] | Callable[[int], Vector]  # A sequence is repeated to length n.
     minima: known.Minima

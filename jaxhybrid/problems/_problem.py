@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Vector = NDArray[np.float64]
-Objective = Callable[[jax.Array], jax.Array]
+Function = Callable[[jax.Array], jax.Array]
 Kind = Literal["global", "local", "saddle"]
 
 
@@ -79,7 +79,7 @@ class Problem:
     """
 
     name: str
-    fun: Objective
+    fun: Function
     starts: tuple[Vector, ...]
     minima: tuple[Minimum, ...]
     source: str
@@ -89,7 +89,7 @@ class Problem:
     def __init__(
         self,
         name: str,
-        fun: Objective,
+        fun: Function,
         starts: Iterable[ArrayLike],
         minima: Iterable[Minimum] = (),
         source: str = "",

@@ -1,0 +1,107 @@
+"""The way in and out of every solve: from the caller's arguments to a `Loop`, and from its outcome to a `Result`."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+
+from jaxhybrid._api.options import Options
+from jaxhybrid._api.result import Result
+from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
+from jaxhybrid._methods.fitting import fit
+from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.inverse_hessian import InverseHessian, checked_hess_inv0, model_of
+from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.gradient import Convention
+from jaxhybrid._tracing.layout import Layout, conjugate
+from jaxhybrid._tracing.objective import trace
+from jaxhybrid._tracing.sharding import placed_like, varying_axes
+from jaxhybrid._util.checks import refuse_beyond_memory
+
+Recording = bool | Literal["x"]
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a plain tuple is one argument."""
+    return args if type(args) is tuple else (args,)
+
+
+def prepare_call(
+    fun: Any,
+    layout: Layout,
+    x: Sequence[Any],
+    args: tuple[Any, ...],
+    options: Options,
+    *,
+    hess_inv0: Any = None,
+    history: Recording = False,
+    lanes: int = 1,
+) -> tuple[Loop, Inputs]:
+    """Check the call, trace the objective, and fit the method to it."""
+    rest: dict[str, Any] = dict(options)
+    for name in rest.keys() - Options.__annotations__.keys():
+        raise TypeError(f"Unknown keyword `{name}`. The solver's options are: {', '.join(Options.__annotations__)}.")
+    convention = Convention(**{name: rest.pop(name) for name in Convention.__annotations__ if name in rest})
+    objective, params = trace(fun, layout, x, args, convention)
+    # Where f differs between the devices of a `shard_map`, so must x: else its gradient is summed over them.
+    if varying_axes(objective.outputs[0]) - varying_axes(x):
+        x = placed_like(objective.outputs[0], x)
+        objective, params = trace(fun, layout, x, args, convention)
+    hess_inv0 = checked_hess_inv0(hess_inv0, layout.size)
+    method = fit(
+        rest.pop("method", "bfgs-cg"),
+        layout.size,
+        objective.dtype,
+        objective.eps,
+        inherited=model_of(hess_inv0),
+        **rest,
+    )
+
+    if history not in (True, False, "x"):
+        raise ValueError(f"`history` must be True, False or 'x', not {history!r}.")
+    rows = _history_rows(method) if history else 0
+    if history:
+        entries = lanes * rows * (4 + (layout.size if history == "x" else 0))
+        refuse_beyond_memory(2 * entries * objective.dtype.itemsize, "The history", "Lower `maxiter`, which sizes it.")
+    return Loop(objective, rows, history == "x"), Inputs(list(x), params, method, hess_inv0)
+
+
+def _history_rows(method: Method) -> int:
+    maxiter = method.stopping.maxiter
+    if not isinstance(maxiter, int):
+        raise TypeError("`history` is sized by `maxiter`, which must then be a Python int, not a traced value.")
+    return maxiter + 1
+
+
+def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
+    """The result of a run or a batch, with lists of leaves in the place of pytrees, so that it can leave a `jit`."""
+    objective, history = loop.objective, outcome.history
+    layout, dtype = objective.layout, objective.outputs[0].dtype
+    if history is not None:
+        path = None if history.x is None else layout.unravel(history.x)
+        history = history._replace(fun=history.fun.astype(dtype), x=path)
+    like = jnp.zeros(outcome.status.shape, objective.dtype)
+    return Result(
+        x=layout.unravel(outcome.x),
+        fun=outcome.fun.astype(dtype),
+        jac=conjugate(layout.unravel(outcome.g)),
+        hess_inv=None if outcome.H is None else InverseHessian(method.model, outcome.H, like, layout),
+        aux=outcome.aux,
+        success=outcome.status == int(Status.CONVERGED),
+        status=outcome.status,
+        nit=outcome.nit,
+        nfev=outcome.nfev,
+        history=history,
+    )
+
+
+def with_pytrees(layout: Layout, result: Result) -> Result:
+    """Put the caller's pytree around the leaves, and cut a single run's history to its length where that is known."""
+    history = result.history
+    if history is not None:
+        if result.nit.ndim == 0 and not isinstance(result.nit, jax.core.Tracer):
+            history = jax.tree.map(lambda column: column[: int(result.nit) + 1], history)
+        history = history._replace(x=None if history.x is None else layout.tree(history.x))
+    changes = {"x": layout.tree(result.x), "jac": layout.tree(result.jac, carry=False), "history": history}
+    return Result(**vars(result) | changes)

@@ -1,0 +1,49 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxhybrid._api.printing import describe
+from jaxhybrid._drivers.history import History
+from jaxhybrid._formats.records import stored
+from jaxhybrid._solver.inverse_hessian import InverseHessian
+from jaxhybrid._solver.status import Status
+
+
+@stored
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The end of a run, or of a batch of runs. `x`, `fun`, `jac`, `hess_inv` and `aux` belong to one point.
+
+    Attributes:
+        jac: The gradient, shaped like x; for complex x, in the convention of `jax.grad`.
+        status: A value of `Status`.
+        nit: Accepted steps.
+        nfev: Evaluations of value and gradient, the one at `x0` included.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    hess_inv: InverseHessian | None
+    aux: Any
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    history: History | None
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to try: a string, or an array of them for a batch. Not available inside `jit`."""
+        status = np.asarray(self.status)
+        messages = np.frompyfunc(lambda code: Status(code).message, 1, 1)
+        return messages(status)
+
+    def __repr__(self) -> str:
+        return describe(self)

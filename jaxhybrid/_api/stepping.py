@@ -1,0 +1,90 @@
+"""`init` and `step`, for callers who drive the loop themselves or keep checkpoints."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhybrid._api.call import Recording, as_args, prepare_call
+from jaxhybrid._api.options import Options
+from jaxhybrid._drivers.loop import Inputs, Loop
+from jaxhybrid._formats.format1 import check_format, in_format, upgraded
+from jaxhybrid._formats.migrations import FORMAT
+from jaxhybrid._solver.state import State
+from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._util.checks import require
+
+
+def init(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    hess_inv0: Any = None,
+    format: int | None = None,
+    **options: Unpack[Options],
+) -> State:
+    """The state at `x0`, after one evaluation. The arguments are those of `minimize`.
+
+    `format=1` gives the state as that format had it: the template that Orbax, Flax or Equinox need to read an older
+    checkpoint. `step` and `minimize` take such a state as they take any other.
+    """
+    check_format(format)
+    layout, x = Layout.of(x0, "x0")
+    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0)
+    return in_format(_advance(loop, inputs, 0), format)
+
+
+def step(
+    fun: Callable[..., Any], state: State, args: Any = (), *, iterations: int | Array = 1, **options: Unpack[Options]
+) -> State:
+    """The state after one more accepted iteration, or after `iterations` of them. A finished run stays as it is.
+
+    Pass the `fun`, `args` and options that `init` got. Only the budgets may differ: a run that used up its
+    budget goes on under a larger one. No derivative flows through a state.
+    """
+    state = upgraded(state)
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must be what `init` or `step` returned, not a {type(state).__name__}.")
+    require("iterations", iterations, lambda v: (v >= 0) & (v == v.round()), "a whole number, not negative")
+    return _advance(*prepare_resumed(fun, state, args, options), iterations)
+
+
+def prepare_resumed(
+    fun: Any, state: State, args: Any, options: Options, history: Recording = False
+) -> tuple[Loop, Inputs]:
+    """`prepare_call` for a run that is under way."""
+    require("state.format", state.format, lambda v: v == FORMAT, f"{FORMAT}, the format that this release reads")
+    layout, x = Layout.of(state.x, "state.x")
+    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history)
+    blank = loop.objective.compiled(_blank, loop).eval_shape(inputs)
+    state = state._replace(x=x)
+    for name, given, expected in zip(State._fields, state, blank, strict=True):
+        if name != "x" and _types(given) != _types(expected):
+            raise ValueError(
+                f"`state.{name}` does not fit this call: it holds {_types(given)}, not {_types(expected)}. Pass the "
+                "`method`, `memory` and `has_aux` that the state was made with, under the same `jax_enable_x64`."
+            )
+    return loop, inputs._replace(start=state)
+
+
+def _types(tree: Any) -> list[str]:
+    return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
+
+
+def _blank(loop: Loop, inputs: Inputs) -> State:
+    return loop.begin(loop.prepare(inputs)).state
+
+
+def _advance(loop: Loop, inputs: Inputs, iterations: int | Array) -> State:
+    state = loop.objective.compiled(_run, loop)(inputs, iterations)
+    return state._replace(x=loop.objective.layout.tree(state.x))
+
+
+def _run(loop: Loop, inputs: Inputs, iterations: Array) -> State:
+    inputs = loop.prepare(inputs)
+    carry = loop.begin(inputs)
+    state = loop.as_one_kernel(loop.run, inputs)(inputs, carry, carry.state.nit + jnp.int32(iterations)).state
+    return state._replace(x=loop.objective.layout.unravel(state.x))

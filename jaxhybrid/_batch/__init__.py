@@ -1,0 +1,1 @@
+"""Many runs at once: their starts, their schedules, threads and devices."""

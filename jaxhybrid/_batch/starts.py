@@ -1,0 +1,102 @@
+"""The batched arguments of `multistart`: its starts, and the lanes' own data."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhybrid._formats.records import stored
+from jaxhybrid._tracing.layout import Layout, as_typed
+from jaxhybrid._util.checks import require
+from jaxhybrid._util.trees import is_array
+
+
+@stored
+@dataclasses.dataclass(frozen=True)
+class Box:
+    """`count` starts, drawn with the random `key` uniformly between the pytrees `lower` and `upper`.
+
+    The box bounds the starts only: a run may leave it.
+    """
+
+    lower: Any
+    upper: Any
+    count: int
+    key: Array
+
+    def draw(self) -> Any:
+        """The starts, with a leading axis of length `count`."""
+        require("count", self.count, lambda v: (v >= 1) & (v.dtype.kind in "iu"), "a positive integer")
+        if not is_array(self.key):
+            raise TypeError(f"`key` must be a random key, such as `jax.random.key(0)`, not {self.key!r}.")
+        (layout, lows), (other, highs) = Layout.of(self.lower, "lower"), Layout.of(self.upper, "upper")
+        if layout.treedef != other.treedef:
+            raise ValueError(f"`lower` and `upper` must have one structure, not {layout.treedef} and {other.treedef}.")
+
+        def uniform(key: Array, low: Array, high: Array) -> Array:
+            low, high = jnp.broadcast_arrays(low, high)
+            width = high - low
+            require("upper - lower", width, _is_width, "finite and not negative", rank=width.ndim)
+            return jax.random.uniform(key, (self.count, *low.shape), jnp.result_type(low, high), low[None], high[None])
+
+        return layout.tree(list(map(uniform, jax.random.split(self.key, len(lows)), lows, highs)))
+
+
+def _is_width(v: np.ndarray) -> np.ndarray:
+    return np.isreal(v) & np.isfinite(v) & (v >= 0)
+
+
+def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:
+    """The layout of one start, the batched leaves, and their number of lanes."""
+    starts = as_typed(starts.draw() if isinstance(starts, Box) else starts)
+    if type(starts) is list and starts and all(map(is_array, starts)) and len({a.shape for a in starts}) == 1:
+        raise ValueError(
+            "`starts` is a list of arrays of one shape, which could be several starts or the leaves of one batch. "
+            "Write `jnp.stack(starts)` for the first, or `tuple(starts)` for the second."
+        )
+    layout, leaves = Layout.of(starts, "starts")
+    sizes = {shape[0] if shape else None for shape in layout.shapes}
+    lanes = sizes.pop() if len(sizes) == 1 else None
+    if not lanes:
+        raise ValueError(
+            "The leaves of `starts` need one leading batch axis of equal, positive size, "
+            f"but their shapes are {list(layout.shapes)}."
+        )
+    return dataclasses.replace(layout, shapes=tuple(shape[1:] for shape in layout.shapes)), leaves, lanes
+
+
+def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int) -> tuple[Any, dict[int, Array]]:
+    """`args` as one lane sees them; and, by the `id` of its stand-in there, each batched leaf with its lanes first."""
+    # `args_axes` follows `args` as the caller wrote them, with or without the tuple around a single one.
+    listed = isinstance(args_axes, list | tuple) and type(args_axes) in (list, tuple) and len(args_axes) == len(args)
+    prefix = (
+        tuple(args_axes) if listed else (args_axes,) * len(args) if isinstance(args_axes, int | None) else (args_axes,)
+    )
+    batched = {}
+
+    def stand_in(axis: Any, leaf: Any) -> Any:
+        if not isinstance(axis, int) or isinstance(axis, bool):
+            raise TypeError(f"`args_axes` must hold integers or None, not {axis!r}.")
+        if not (is_array(leaf) and -leaf.ndim <= axis < leaf.ndim and leaf.shape[axis] == lanes):
+            raise ValueError(
+                f"`args_axes` marks axis {axis} of an argument of shape {np.shape(leaf)}, but there are {lanes} starts."
+            )
+        leaf = jnp.moveaxis(leaf, axis, 0)
+        one = jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+        batched[id(one)] = leaf
+        return one
+
+    try:
+        jax.tree.map(lambda axis, part: None, prefix, args, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        raise ValueError(f"`args_axes` must match `args` as `vmap`'s `in_axes` does: {error}") from None
+    one_lane = jax.tree.map(
+        lambda axis, part: part if axis is None else jax.tree.map(lambda leaf: stand_in(axis, leaf), part),
+        prefix,
+        args,
+        is_leaf=lambda axis: axis is None,
+    )
+    return one_lane, batched

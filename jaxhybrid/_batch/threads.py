@@ -1,0 +1,84 @@
+"""Spreading a batch over CPU cores, with threads."""
+
+import concurrent.futures
+import os
+import threading
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhybrid._batch.schedules import Batch, Best
+from jaxhybrid._drivers.bar import Bar, next_stretch
+from jaxhybrid._drivers.loop import Inputs, Outcome
+
+_MOST_ENTRIES_PER_CHUNK = 2**18
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def over_threads(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome, Best]:
+    """From Python: each thread takes chunks of about a tenth of a second, so that Ctrl-C is answered promptly."""
+    lanes, n = inputs.start.shape
+    threads = min(cores(), lanes) if jax.default_backend() == "cpu" else 1
+    capacity = min(-(-lanes // threads), max(_MOST_ENTRIES_PER_CHUNK // (n + 4 * batch.loop.rows + 1), batch.width))
+    # A pool that is not refilled several times over is no better than `vmap`.
+    least = min(capacity, 4 * batch.width if batch.schedule == "pool" else 1)
+    leaves, treedef = jax.tree.flatten(inputs)
+    types = tuple((leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding) for leaf in leaves)
+    chunk = batch.loop.objective.remembered(_Chunk, batch, capacity, treedef, types)
+    runs = jax.tree.map(lambda a: np.empty((lanes, *a.shape[1:]), a.dtype), chunk.run.out_info[0])
+    x64, bar = jnp.result_type(float) == jnp.float64, Bar("run", lanes) if progress else None
+    lock, cancelled = threading.Lock(), threading.Event()
+    taken = finished = 0
+    leader: Any = (np.inf, -1, None)
+
+    def work() -> None:
+        nonlocal taken, finished, leader
+        while not cancelled.is_set():
+            with lock:
+                share = max(least, (lanes - taken) // threads, min(chunk.pace, capacity) // 8)
+                first, count = taken, min(max(chunk.pace, least), capacity, share, lanes - taken)
+                taken += count
+            if count == 0:
+                return
+            began = time.perf_counter()
+            with jax.enable_x64(x64):  # a setting of the caller's thread
+                rows, best, rank = chunk.run(inputs, np.int32(first), np.int32(count))
+            for all_, part in zip(jax.tree.leaves(runs), jax.tree.leaves(rows), strict=True):
+                all_[first : first + count] = np.asarray(part)[:count]
+            chunk.pace = next_stretch(count, time.perf_counter() - began)
+            with lock:
+                finished += count
+                leader = min(leader, (float(rank), first, best), key=lambda entry: entry[:2])
+                if bar is not None:
+                    bar.show(finished, leader[2].outcome.fun, np.linalg.norm(np.asarray(leader[2].outcome.g)))
+
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    try:
+        for worker in concurrent.futures.as_completed([pool.submit(work) for _ in range(threads)]):
+            worker.result()
+    finally:
+        cancelled.set()
+        pool.shutdown(wait=False)
+        if bar is not None:
+            bar.close()
+    return runs, leader[2]
+
+
+class _Chunk:
+    """The program for up to `capacity` lanes, compiled before the threads start; and how many lanes fill a stretch."""
+
+    def __init__(self, batch: Batch, capacity: int, treedef: Any, types: tuple[Any, ...]) -> None:
+        def run(inputs: Inputs, first: Array, count: Array) -> tuple[Outcome, Best, Array]:
+            runs, best = batch.run(inputs, first, count, capacity)
+            return runs, best, best.rank
+
+        leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=at) for shape, dtype, weak, at in types]
+        self.run = jax.jit(run).lower(treedef.unflatten(leaves), np.int32(0), np.int32(0)).compile()
+        self.pace = 1

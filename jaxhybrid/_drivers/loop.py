@@ -1,0 +1,139 @@
+"""The compiled driver: one `while_loop` that evaluates the objective once per pass and feeds the transition."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhybrid._drivers.history import History, record
+from jaxhybrid._methods.fitting import in_precision
+from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.inverse_hessian import first_curvature
+from jaxhybrid._solver.state import Phase, State
+from jaxhybrid._solver.transition import advance, initial_state, next_point, resume
+from jaxhybrid._tracing import kernel
+from jaxhybrid._tracing.objective import Objective
+from jaxhybrid._tracing.sharding import placed_like
+from jaxhybrid.directions import Step
+
+
+class Inputs(NamedTuple):
+    """The arrays that a run depends on."""
+
+    start: Any  # the leaves of x0; or a State to resume, with x as leaves
+    params: list[Any]
+    method: Method
+    hess_inv0: Any = None
+
+
+class Carry(NamedTuple):
+    state: State
+    history: History | None
+
+
+class Outcome(NamedTuple):
+    """What is kept of a finished run. Vectors are flat."""
+
+    x: Array
+    fun: Array
+    g: Array
+    H: Any
+    aux: Any
+    status: Array
+    nit: Array
+    nfev: Array
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """The static half of a run. `rows` is the length of the history, 0 for none."""
+
+    objective: Objective
+    rows: int = 0
+    record_x: bool = False
+
+    def prepare(self, inputs: Inputs) -> Inputs:
+        """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
+        objective = self.objective
+        start, params, method, hess_inv0 = jax.tree.map(_constant, inputs)
+        method = placed_like((), in_precision(method, objective.dtype))
+        if isinstance(start, State):
+            return Inputs(start._replace(x=objective.ravel(start.x)), params, method)
+        x = objective.ravel(start)
+        return Inputs(x, params, method, first_curvature(method.model, hess_inv0, x))
+
+    def begin(self, inputs: Inputs) -> Carry:
+        if isinstance(inputs.start, State):
+            state = resume(inputs.method, inputs.start)
+        else:
+            state = initial_state(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0)
+        state = placed_like(state.x, state)
+        if not self.rows:
+            return Carry(state, None)
+        column = jnp.full(self.rows, jnp.nan, state.x.dtype)
+        path = jnp.full((self.rows, state.x.size), jnp.nan, state.x.dtype) if self.record_x else None
+        blank = History(column, column, column, jnp.zeros(self.rows, jnp.int32), path)
+        return Carry(state, record(blank, state, state.x, state.nfev > 0))
+
+    def one_pass(self, inputs: Inputs, carry: Carry) -> Carry:
+        before, history = carry
+        x, f, g, aux = self.objective(next_point(before), inputs.params)
+        state = advance(inputs.method, before, x, f, g, aux)
+        if history is not None:
+            first = before.nfev == 0
+            history = record(history, state, before.x, first | (state.nit > before.nit))
+        return Carry(placed_like(x, state), history)
+
+    def run(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
+        """Pass after pass, to the end or until `nit` reaches `until`."""
+
+        def going(carry: Carry) -> Array:
+            state = carry.state
+            if until is None:
+                return ~state.done
+            # A check belongs to the iteration before it.
+            return ~state.done & ((state.nit < until) | (state.phase != int(Phase.SEARCH)))
+
+        return lax.while_loop(going, lambda carry: self.one_pass(inputs, carry), carry)
+
+    def end(self, carry: Carry) -> Outcome:
+        state = carry.state
+        return Outcome(
+            state.x, state.fun, state.g, state.H, state.aux, state.status, state.nit, state.nfev, carry.history
+        )
+
+    def solve(self, inputs: Inputs) -> Outcome:
+        return self.end(self.run(inputs, self.begin(inputs)))
+
+    def stored_entries(self, method: Method) -> int:
+        """The size of H."""
+        return method.model.size(self.objective.layout.size)
+
+    def is_small(self, method: Method) -> bool:
+        """Whether the whole loop can be one CPU kernel."""
+        if not kernel.available(self.stored_entries(method)):
+            return False
+        leaves, rule = jax.tree.flatten(method.direction)
+        return self.objective.remembered(_fits_kernel, self.objective, rule, len(leaves))
+
+    def as_one_kernel(self, function: Any, inputs: Inputs) -> Any:
+        """`function`, which runs this loop on `inputs`, as one kernel if it can be."""
+        small = self.is_small(inputs.method) and kernel.on_one_device(inputs)
+        return kernel.single_kernel(function) if small else function
+
+
+def _fits_kernel(objective: Objective, rule: Any, numbers: int) -> bool:
+    """A researcher's own coefficient is as much a part of the kernel as the objective is."""
+
+    def direction(v: Array, number: Array) -> Array:
+        return rule.unflatten([number] * numbers)(Step(v, v, v, number), v)
+
+    types = (jax.ShapeDtypeStruct(shape, objective.dtype) for shape in ((objective.layout.size,), ()))
+    return kernel.fits(objective.jaxpr) and kernel.fits(jax.make_jaxpr(direction)(*types).jaxpr)
+
+
+def _constant(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf

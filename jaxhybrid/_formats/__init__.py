@@ -1,0 +1,1 @@
+"""What users store, and how every later release reads it. This package imports nothing from the others."""

@@ -1,0 +1,81 @@
+"""Fitting a method to a problem: `minimize`'s keywords, the choice of memory, and the default budgets."""
+
+import numbers
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+
+from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._methods.method import Method
+from jaxhybrid._util.checks import refuse_beyond_memory
+from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
+
+# A dense H solves more than limited memory does (docs/robustness.md). Up to here it takes at most 2 MB.
+_DENSE_UP_TO = 500
+# More pairs solve more as well. They cost little while they fit a CPU's cache: this many entries in each of S and Y.
+_PAIR_ENTRIES, _FEWEST_PAIRS, _MOST_PAIRS = 200_000, 10, 40
+_MOST_STEPS = 2**31 - 1
+
+Memory = int | Literal["dense"] | None
+
+
+def fit(
+    method: str | Method,
+    n: int,
+    dtype: Any,
+    eps: float,
+    memory: Memory = None,
+    inherited: Curvature | None = None,
+    **limits: Any,
+) -> Method:
+    """`method` with everything decided for n unknowns.
+
+    `inherited` is the model of an H that the run starts from. `limits` are fields of `Stopping`; None defers to the
+    method.
+    """
+    method = resolve(method)
+    stop = method.stopping.replace(eps=eps, **{name: value for name, value in limits.items() if value is not None})
+    maxiter = min(20_000 + 20 * n, 1_000_000) if stop.maxiter is None else _count(stop.maxiter)
+    maxfev = _count(stop.maxfev) if stop.maxfev is not None else 100_000_000
+    curvature = _choose_memory(method.curvature, n, memory, inherited)
+    if curvature.is_dense:
+        # The matrix, its update and the returned copy exist at once.
+        refuse_beyond_memory(
+            3 * n * n * jnp.dtype(dtype).itemsize,
+            f"A dense H for {n:,} unknowns",
+            "Use limited memory: `memory=10`, with a method of the BFGS family.",
+        )
+    return method.replace(curvature=curvature, stopping=stop.replace(maxiter=maxiter, maxfev=maxfev))
+
+
+def in_precision(method: Method, dtype: Any) -> Method:
+    """The method's numbers as arrays of the solver's dtype, so that none of them changes the state's types."""
+    stop = method.stopping
+    method = jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), method)
+    counts = {name: jnp.asarray(getattr(stop, name)).astype(jnp.int32) for name in ("maxiter", "maxfev")}
+    return method.replace(stopping=method.stopping.replace(**counts))
+
+
+def _count(budget: Any) -> Any:
+    return budget if isinstance(budget, jax.core.Tracer) else int(min(budget, _MOST_STEPS))
+
+
+def _choose_memory(stated: Curvature | None, n: int, memory: Memory, inherited: Curvature | None) -> Curvature:
+    """The method's `stated` model, unless it has none or `memory` asks for another kind."""
+    pairs = isinstance(memory, numbers.Integral) and not isinstance(memory, bool) and memory >= 1
+    if not (pairs or memory is None or (isinstance(memory, str) and memory == "dense")):
+        raise ValueError(f"`memory` must be None, 'dense' or a positive number of pairs, not {memory!r}.")
+    if stated is not None and (memory is None or not stated.learns or (stated.is_dense and not pairs)):
+        return stated
+    if pairs:
+        if stated is not None and stated.is_dense:
+            raise ValueError(
+                f"`memory={memory}` asks for limited-memory BFGS, but this method's update needs a dense H."
+            )
+        return LimitedMemory(int(memory))  # type: ignore[arg-type]
+    if memory is None and inherited is not None:
+        return inherited
+    if memory is not None or n <= _DENSE_UP_TO:
+        return Dense()
+    return LimitedMemory(min(max(_PAIR_ENTRIES // n, _FEWEST_PAIRS), _MOST_PAIRS))

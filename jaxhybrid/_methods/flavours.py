@@ -1,0 +1,73 @@
+"""The two flavours of a named method: safeguarded for work, and as published for study."""
+
+import functools
+import inspect
+from typing import Any
+
+from jaxhybrid import directions as d
+from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.papers import PAPERS
+from jaxhybrid._methods.settings import changed, configured
+from jaxhybrid._methods.table import row_of
+from jaxhybrid.curvature import Broyden, Curvature, Dense
+from jaxhybrid.linesearch import FromDecrease, Wolfe
+
+# The bound on the CG term of the safeguarded hybrids; docs/robustness.md has its sweep.
+_ADAPTIVE_ETA = 1e-4
+
+
+def as_safeguarded(name: str, **settings: Any) -> Method:
+    """The method that `minimize` runs under this name, with some of its settings changed.
+
+    Args:
+        name: One of `METHODS`, in any letter case.
+        **settings: Any field of the method's parts, such as `eta`, `coefficient`, `phi`, `c1` or `c2`.
+    """
+    direction, published, _ = row_of(name)
+    curvature: Curvature | None = published
+    search = Wolfe()
+    if not published.learns:
+        # c2 as in SciPy's CG: conjugacy needs a closer search than a quasi-Newton direction does.
+        direction, search = d.Restarting(direction), Wolfe(FromDecrease(newton=False), c2=0.4)
+    elif published.is_dense:
+        member = published.member  # type: ignore[attr-defined]
+        curvature = None if member == Broyden(0.0) else Dense(member.replace(scaled=True))
+
+    # Every term of a hybrid is bounded relative to −Hg, and the 2017 term takes the sign of the paper's proof.
+    weight = "delta" if isinstance(direction, d.QuasiNewtonSteepest) else "eta"
+    changes = {"adaptive": True, weight: _ADAPTIVE_ETA, "sign": -1.0}
+    return configured(name, Method(changed(direction, changes), curvature, search), settings)
+
+
+def as_published(name: str, *, paper: int | None = None, restart: bool = False, **settings: Any) -> Method:
+    """A method exactly as its paper states it: line search, constants, stopping rule and unscaled update.
+
+    Args:
+        name: One of `METHODS`, except `l-bfgs` and `cg`, which no paper states.
+        paper: The year of the paper whose settings to take, for a method that two papers run.
+        restart: Search along −Hg where the published direction points uphill, instead of ending the run.
+        **settings: The paper's parameters under its own symbols: `eta`, `phi`, `mu`, `delta`, `s`, `beta`,
+            `sigma`, `rho`; also `coefficient`, `sign`, `gtol` and `maxiter`. docs/methods.md lists them by paper.
+    """
+    direction, curvature, papers = row_of(name)
+    if not papers:
+        raise ValueError(f"No paper states {name!r}, so it has no published form. Pass the name as `method`.")
+    if paper is not None and paper not in papers:
+        raise ValueError(f"`paper` must be {' or '.join(map(str, papers))} for {name!r}, not {paper!r}.")
+    rules = PAPERS[paper or papers[0]]
+    symbols = tuple(inspect.signature(rules).parameters)
+    search, stopping = rules(**{symbol: settings.pop(symbol) for symbol in symbols if symbol in settings})
+    method = Method(d.Restarting(direction) if restart else direction, curvature, search, stopping, safeguarded=False)
+    return configured(name, method, settings, symbols)
+
+
+def resolve(method: str | Method) -> Method:
+    """The `method` argument as a `Method`."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"`method` must be a name from jaxhybrid.METHODS or a Method, not {method!r}.")
+    return _named(method)
+
+
+_named = functools.cache(as_safeguarded)

@@ -1,0 +1,118 @@
+"""Between the user's pytree of unknowns and the one real vector that the solver sees."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhybrid._formats.records import stored
+from jaxhybrid._util.trees import is_array, is_number
+
+
+def as_typed(tree: Any) -> Any:
+    """A list or tuple of scalars, or a table of such rows, as one array; any other tree as it is."""
+
+    def shape(node: Any) -> tuple[int, ...] | None:
+        if type(node) not in (list, tuple):
+            return () if is_number(node) or (is_array(node) and node.ndim == 0) else None
+        shapes = {shape(child) for child in node}
+        only = shapes.pop() if len(shapes) == 1 else None
+        return None if only is None else (len(node), *only)
+
+    if not shape(tree):
+        return tree
+    leaves = jax.tree.leaves(tree)
+    precisions = {leaf.dtype for leaf in leaves if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)}
+    return jnp.asarray(tree) if len(precisions) <= 1 else tree
+
+
+@stored
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure of the unknowns. Leaves that are not numbers, such as functions, are carried along.
+
+    The flat vector holds the leaves in tree order, a complex leaf as its real and then its imaginary parts.
+    """
+
+    treedef: Any
+    carried: tuple[tuple[int, Any], ...]  # position and value
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    @staticmethod
+    def of(tree: Any, name: str) -> tuple["Layout", list[Array]]:
+        """The layout of the argument `name`, and its unknowns as floating-point arrays."""
+        items, treedef = jax.tree.flatten_with_path(as_typed(tree))
+        carried, leaves = [], []
+        for position, (path, leaf) in enumerate(items):
+            where = f"`{name}{jax.tree_util.keystr(path)}`"
+            if is_number(leaf) or is_array(leaf):
+                leaves.append(_as_inexact(leaf, where))
+            elif path and _hashable(leaf):
+                carried.append((position, leaf))
+            else:
+                raise TypeError(f"{where} must be a number or an array, not {leaf!r}.")
+        shapes, dtypes = tuple(leaf.shape for leaf in leaves), tuple(leaf.dtype for leaf in leaves)
+        return Layout(treedef, tuple(carried), shapes, dtypes), leaves
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) * _parts(dtype) for shape, dtype in zip(self.shapes, self.dtypes, strict=True))
+
+    def tree(self, leaves: Sequence[Any], *, carry: bool = True) -> Any:
+        """The user's pytree around these unknowns. A gradient has None in the place of the carried leaves."""
+        merged = list(leaves)
+        for position, value in self.carried:
+            merged.insert(position, value if carry else None)
+        return self.treedef.unflatten(merged)
+
+    def ravel(self, leaves: Sequence[Array], dtype: Any) -> Array:
+        pieces = []
+        for leaf in leaves:
+            pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+        flat = [piece.astype(dtype).ravel() for piece in pieces]
+        return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype)
+
+    def unravel(self, x: Array) -> list[Array]:
+        """The leaves of a flat vector, or of a batch of them."""
+        leaves, at = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            pieces = []
+            for _ in range(_parts(dtype)):
+                piece = x[..., at : at + math.prod(shape)]
+                pieces.append(piece.reshape(*x.shape[:-1], *shape) if shape else piece[..., 0])
+                at += math.prod(shape)
+            pieces = [piece.astype(jnp.finfo(dtype).dtype) for piece in pieces]
+            leaves.append(lax.complex(*pieces) if len(pieces) == 2 else pieces[0])
+        return leaves
+
+
+def conjugate(leaves: Sequence[Array]) -> list[Array]:
+    """Between `jax.grad`'s gradient in a complex unknown and the direction of steepest ascent."""
+    return [leaf.conj() if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
+
+
+def _parts(dtype: Any) -> int:
+    return 2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1
+
+
+def _hashable(leaf: Any) -> bool:
+    try:
+        hash(leaf)
+    except TypeError:
+        return False
+    return True
+
+
+def _as_inexact(leaf: Any, where: str) -> Array:
+    if is_array(leaf) and not jnp.issubdtype(leaf.dtype, jnp.number):
+        raise TypeError(f"{where} has dtype {leaf.dtype} and cannot be an unknown. Pass it through `args`.")
+    whole = isinstance(leaf, numbers.Integral) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
+    dtype = jnp.result_type(float if whole else leaf)
+    ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type
+    return leaf if ready else jnp.asarray(leaf, dtype)

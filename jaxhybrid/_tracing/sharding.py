@@ -1,0 +1,42 @@
+"""Keeping the solver's constants on the mesh of its vectors.
+
+JAX types an array by how it is spread over devices, and a constant starts with no such type. Loops and branches
+need both to agree. On one device these functions add nothing to a program.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhybrid._util.trees import Tree
+
+
+def zeros_like(x: Array) -> Array:
+    """Zeros that are sharded as x is. `jnp.zeros_like` drops an explicit sharding unless a mesh is set."""
+    return jnp.zeros_like(x) if jax.typeof(x).sharding.mesh.empty else jnp.where(False, x, 0)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """Inside `shard_map`, the axes of the mesh along which these arrays may differ."""
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
+
+
+def placed_like(like: Any, tree: Tree) -> Tree:
+    """`tree` on the current mesh, and typed as differing between the same devices as `like`."""
+    axes, explicit = varying_axes(like), jax.sharding.get_abstract_mesh().explicit_axes
+
+    def place(leaf: Array) -> Array:
+        if explicit and jax.typeof(leaf).sharding.mesh.empty:
+            leaf = jax.reshard(leaf, jax.P())
+        return lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying") if axes else leaf
+
+    return jax.tree.map(place, tree) if axes or explicit else tree
+
+
+def cond(condition: Array, if_true: Callable[[Tree], Tree], if_false: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`lax.cond` for branches that may put constants into `tree`."""
+    branches = (lambda tree, branch=branch: placed_like(condition, branch(tree)) for branch in (if_true, if_false))
+    return lax.cond(condition, *branches, placed_like(condition, tree))

@@ -1,0 +1,1 @@
+"""Small tools that every layer uses: vector algebra, pytrees, and checks of arguments."""

@@ -1,0 +1,28 @@
+"""Refusing a bad argument, with a message that names it."""
+
+import numbers
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str, rank: int = 0) -> None:
+    """Refuse a setting that is not real, has more than `rank` axes or breaks `holds`. A traced value passes."""
+    if value is None or isinstance(value, jax.core.Tracer):
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
+        raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
+    if np.asarray(value).ndim > rank or not np.all(holds(np.asarray(value))):
+        raise ValueError(f"`{name}` must be {expected}, not {value}.")
+
+
+def refuse_beyond_memory(size: int, what: str, remedy: str) -> None:
+    """Raise at once, instead of letting an allocation of `size` bytes bring the process down."""
+    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if available is None and hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if available is not None and size > available:
+        raise ValueError(f"{what} needs {size / 2**30:,.0f} GiB, and the device has {available / 2**30:,.0f}. {remedy}")
