@@ -1,0 +1,242 @@
+"""Does a run with default settings stop at the right time, and with the right verdict, on realistic models?
+
+A false success is a success at a point that the judge faults. A false failure is a failure at a point that it does not.
+A run's tail is its evaluations divided by those it took for f to come within its noise of its final value.
+"""
+
+import argparse
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxhybrid as jh
+from benchmarks import report
+from benchmarks.judge import MATERIAL, Finding, Judge
+from benchmarks.models import HELD_OUT, MODELS, TUNING, problem
+
+DTYPES = tuple(MATERIAL)
+# The only setting that is not a default. It ends runaway runs, at far more than any model's median.
+MAXFEV = 20_000
+# A tail is long beyond this factor plus this many evaluations, which leave a short run room to check its answer.
+LONG_FACTOR, LONG_EXTRA = 3, 30
+# A batch waits for its costliest lane. This model is small, and a few of its resamples in a hundred are separated.
+RESAMPLED, RESAMPLES = "small-logistic", 10_000
+
+
+class Run(NamedTuple):
+    model: str
+    dtype: str
+    seed: int
+    status: jh.Status
+    success: bool
+    asymptote: bool
+    f: float
+    nfev: int
+    settled: int  # the evaluations until f was within its noise of its final value
+    finding: Finding
+
+    @property
+    def verdict(self) -> str:
+        if self.success:
+            return "false success" if self.finding.fault else "true success"
+        return "true failure" if self.finding.fault else "false failure"
+
+    @property
+    def tail(self) -> float:
+        return self.nfev / self.settled
+
+    @property
+    def is_long(self) -> bool:
+        return self.nfev > LONG_FACTOR * self.settled + LONG_EXTRA
+
+    def __str__(self) -> str:
+        gain, noise, allowed, fault = self.finding
+        return (
+            f"seed {self.seed}: {self.verdict}{', long tail' * self.is_long}{', asymptote' * self.asymptote}; "
+            f"{self.status.name}, nfev {self.nfev} (settled at {self.settled}), f {self.f:.9g}, "
+            f"gain {gain:.2g} (allowed {allowed:.2g}), noise {noise:.2g}{'; ' + fault if fault else ''}"
+        )
+
+
+@functools.cache
+def _judge(name: str) -> Judge:
+    return Judge(MODELS[name], problem(name, 0, "float64")[1])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(fun: Any, x0: Any, args: tuple[Any, ...]) -> jh.Result:
+    """Under `jit` the history has one shape, whatever the length of the run."""
+    return jh.minimize(fun, x0, args, maxfev=MAXFEV, history=True)
+
+
+def run(name: str, seed: int, dtype: str) -> Run:
+    """Solve one problem, and judge the answer."""
+    fun, x0, args = problem(name, seed, dtype)
+    with jax.enable_x64(dtype == "float64"):
+        res = jax.device_get(_solve(fun, x0, args))
+    f, nfev, asymptote = float(res.fun), int(res.nfev), bool(getattr(res, "asymptote", False))
+    finding = _judge(name)(x0, args, res.x, f)
+    near = res.history.fun.astype(float) <= f + finding.noise
+    settled = int(res.history.nfev[near.argmax()]) if near.any() else nfev
+    return Run(name, dtype, seed, jh.Status(int(res.status)), bool(res.success), asymptote, f, nfev, settled, finding)
+
+
+def _count(runs: Sequence[Run], verdict: str) -> int:
+    return sum(one.verdict == verdict for one in runs)
+
+
+_HEADER = ("Runs", "False successes", "False failures", "True failures", "Asymptotes")
+_HEADER += ("Median nfev", "Median tail", "Max tail", "Long tails")
+
+
+def _cells(runs: Sequence[Run]) -> list[Any]:
+    tails = [one.tail for one in runs]
+    return [
+        len(runs),
+        *(_count(runs, verdict) for verdict in ("false success", "false failure", "true failure")),
+        sum(one.asymptote for one in runs),
+        f"{np.median([one.nfev for one in runs]):.0f}",
+        f"{np.median(tails):.2f}",
+        f"{max(tails):.1f}",
+        sum(one.is_long for one in runs),
+    ]
+
+
+def _print_row(name: str, dtype: str, cells: Sequence[Any]) -> None:
+    padded = (f"{cell:>{len(title)}}" for cell, title in zip(cells, _HEADER, strict=True))
+    print(f"{name:18} {dtype:7}", *padded, sep="  ", flush=True)
+
+
+def survey(
+    names: Sequence[str], dtypes: Sequence[str], seeds: int | None, verbose: bool, hidden: Sequence[str] = ()
+) -> list[Run]:
+    """Every run of these models. Prints a row for each model and dtype as it goes, except for the `hidden` models."""
+    _print_row("", "", _HEADER)
+    found = []
+    for name in names:
+        for dtype in dtypes:
+            runs = [run(name, seed, dtype) for seed in range(seeds or MODELS[name].seeds)]
+            found += runs
+            if name in hidden:
+                continue
+            _print_row(name, dtype, _cells(runs))
+            for one in runs:
+                if verbose and (one.verdict != "true success" or one.is_long):
+                    print(f"    {one}", flush=True)
+    return found
+
+
+def _select(runs: Sequence[Run], names: Any, dtypes: Sequence[str] = DTYPES) -> list[Run]:
+    return [one for one in runs if one.model in names and one.dtype in dtypes]
+
+
+def _totals(runs: Sequence[Run]) -> str:
+    def rows() -> Iterator[list[Any]]:
+        for title, names in (("Tuning", TUNING), ("Held out", HELD_OUT)):
+            for dtype in DTYPES:
+                if chosen := _select(runs, names, (dtype,)):
+                    yield [title, dtype, *_cells(chosen)]
+
+    return report.table(("", "", *_HEADER), rows())
+
+
+def _measures(runs: Sequence[Run]) -> list[Any]:
+    by_model = [_select(runs, (name,)) for name in {one.model for one in runs}]
+    return [
+        f"{_count(runs, 'false success')} of {len(runs)}",
+        f"{_count(runs, 'false failure') / len(runs):.1%}",
+        f"{max(_count(own, 'false failure') / len(own) for own in by_model):.1%}",
+        f"{np.median([one.tail for one in runs]):.2f}",
+        f"{np.mean([not one.is_long for one in runs]):.1%}",
+    ]
+
+
+def _against_targets(runs: Sequence[Run]) -> str:
+    targets = {
+        "False successes": "none",
+        "False failures": "≤ 1%",
+        "False failures of the worst model": "≤ 5%",
+        "Median tail": "≤ 1.5",
+        f"Tails of at most {LONG_FACTOR}, plus {LONG_EXTRA} evaluations": "≥ 99%",
+    }
+    groups = {"Tuning": _select(runs, TUNING), "Held out": _select(runs, HELD_OUT), "All": runs}
+    columns = {title: _measures(chosen) for title, chosen in groups.items() if chosen}
+    if len(columns) < len(groups):
+        del columns["All"]
+    return report.table(("", "Target", *columns), zip(targets, targets.values(), *columns.values(), strict=True))
+
+
+def resamples(dtypes: Sequence[str] = DTYPES) -> str:
+    """The cost of one small model over many resamples. Lane k is that model's seed k."""
+    funs, starts, data = zip(*(problem(RESAMPLED, seed, "float64") for seed in range(RESAMPLES)), strict=True)
+
+    def row(dtype: str) -> list[Any]:
+        args = tuple(np.array(column, dtype) for column in zip(*data, strict=True))
+        with jax.enable_x64(dtype == "float64"):
+            runs = jax.device_get(
+                jh.multistart(funs[0], np.array(starts, dtype), args, args_axes=0, maxfev=MAXFEV).runs
+            )
+        median, costliest = np.median(runs.nfev), runs.nfev.max()
+        counts = np.sum(~runs.success), np.sum(getattr(runs, "asymptote", 0))
+        return [
+            dtype,
+            *counts,
+            f"{median:.0f}",
+            f"{costliest} (seed {runs.nfev.argmax()})",
+            f"{costliest / median:.1f}",
+        ]
+
+    header = (f"{RESAMPLES:,} resamples", "Failures", "Asymptotes", "Median nfev", "Costliest", "Ratio (target ≤ 50)")
+    return report.table(header, map(row, dtypes))
+
+
+def main(verbose: bool = False) -> None:
+    """The whole benchmark. The held-out models appear only in its totals."""
+    runs = survey(list(MODELS), DTYPES, None, verbose, hidden=list(HELD_OUT))
+    rows = ([name, dtype, *_cells(_select(runs, (name,), (dtype,)))] for name in TUNING for dtype in DTYPES)
+    report.publish(
+        "stopping",
+        f"{len(MODELS)} models, {len(HELD_OUT)} of them held out from tuning. Default settings, but maxfev={MAXFEV:,}.",
+        _against_targets(runs),
+        resamples(),
+        _totals(runs),
+        report.table(("Tuning model", "", *_HEADER), rows),
+    )
+
+
+def _command() -> None:
+    about = "Without options, the whole benchmark is published. A part of it is only printed."
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.stopping", description=__doc__, epilog=about)
+    part = parser.add_mutually_exclusive_group()
+    part.add_argument("--tuning", action="store_true", help="only the models for tuning")
+    part.add_argument("--held-out", action="store_true", help="only the others, with a row for each")
+    part.add_argument("--resamples", action="store_true", help=f"only the {RESAMPLES:,} resamples of {RESAMPLED}")
+    parser.add_argument("--models", metavar="A,B", help=f"only these, such as {', '.join(TUNING)}")
+    parser.add_argument("--seeds", type=int, metavar="N", help="runs of each model, in place of its own number")
+    parser.add_argument("--dtype", choices=DTYPES)
+    parser.add_argument("--verbose", action="store_true", help="show each failure, false success and long tail")
+    options = parser.parse_args()
+
+    pool = TUNING if options.tuning else HELD_OUT if options.held_out else MODELS
+    names = options.models.split(",") if options.models else list(pool)
+    dtypes = (options.dtype,) if options.dtype else DTYPES
+    if unknown := set(names) - set(pool):
+        parser.error(f"none of the chosen models is called {unknown.pop()!r}")
+    if options.seeds is not None and options.seeds < 1:
+        parser.error("--seeds must be at least 1")
+
+    if options.resamples:
+        print(resamples(dtypes))
+    elif pool is MODELS and not (options.models or options.seeds or options.dtype):
+        main(options.verbose)
+    else:
+        hidden = () if options.held_out or options.models else list(HELD_OUT)
+        runs = survey(names, dtypes, options.seeds, options.verbose, hidden)
+        print("", _totals(runs), _against_targets(runs), sep="\n\n")
+
+
+if __name__ == "__main__":
+    _command()
