@@ -1,0 +1,146 @@
+"""Large model fits: evaluations and time to solution, beside the limited-memory peers.
+
+Every solver starts from the same point in float64, and stops on the same test of the gradient, checked from outside.
+"""
+
+import argparse
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from benchmarks import peers, report
+from benchmarks.models.large import FITS
+from benchmarks.models.model import Objective
+from benchmarks.speed import Job, race
+
+# A fit is solved once ‖∇f‖₂ has fallen by this factor. That settles f to many digits, yet its rounding does not stop
+# the peers, whose line searches compare values.
+REDUCTION = 1e-6
+# Several times what the slowest solver needs.
+BUDGET = 10_000
+# A time is the median of this many interleaved runs, or of as many as begin within `PATIENCE` seconds.
+ROUNDS, PATIENCE = 5, 0.5
+
+BASELINE, OPTAX, SCIPY = "baseline", "optax L-BFGS", "SciPy L-BFGS-B"
+
+Variants = Mapping[str, Mapping[str, Any]]  # keywords of `minimize`, by name
+
+
+class Case(NamedTuple):
+    name: str
+    fun: Objective
+    x0: Array
+    args: tuple[Array, ...]
+    gtol: float
+
+
+class Outcome(NamedTuple):
+    """Both are infinite for a fit left unsolved."""
+
+    nfev: float
+    seconds: float
+
+
+def cases(names: Sequence[str] = tuple(FITS)) -> list[Case]:
+    """Call this with x64 enabled."""
+
+    def case(name: str) -> Case:
+        fun, draw = FITS[name]
+        x0, args = jax.device_put(draw(np.random.default_rng(0)))
+        return Case(name, fun, x0, args, REDUCTION * float(_gradient_norm(fun, x0, args)))
+
+    return [case(name) for name in names]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _gradient_norm(fun: Objective, x: Array, args: tuple[Array, ...]) -> Array:
+    return jnp.linalg.norm(jax.grad(fun)(x, *args))
+
+
+def _compiled(case: Case, solver: peers.Solver, **options: Any) -> Job:
+    def solve(x0: Array, args: tuple[Array, ...]) -> peers.Answer:
+        return solver(lambda x: case.fun(x, *args), x0, case.gtol, BUDGET, **options)
+
+    return functools.partial(jax.jit(solve).lower(case.x0, case.args).compile(), case.x0, case.args)
+
+
+def _on_host(case: Case, solver: peers.Solver) -> Job:
+    def fun(x: Array) -> Array:
+        return case.fun(x, *case.args)
+
+    solver(fun, case.x0, case.gtol, 1)  # compiles the objective
+    return functools.partial(solver, fun, case.x0, case.gtol, BUDGET)
+
+
+def baseline(case: Case) -> dict[str, Any]:
+    """Plain L-BFGS with as many pairs as the default of release 0.1 keeps, so that it stands in for that default."""
+    return {"method": "l-bfgs", "memory": min(40, max(10, 200_000 // case.x0.size))}
+
+
+def measure(case: Case, variants: Variants, with_peers: bool = True) -> dict[str, Outcome]:
+    """The outcome of each variant of jaxhybrid, and of the peers."""
+    jobs = {name: _compiled(case, peers.jaxhybrid, **options) for name, options in variants.items()}
+    if with_peers:
+        jobs |= {OPTAX: _compiled(case, peers.COMPILED[OPTAX]), SCIPY: _on_host(case, peers.ON_HOST[SCIPY])}
+    seconds, answers = race(jobs, ROUNDS, PATIENCE)
+
+    def outcome(name: str) -> Outcome:
+        x, _, nfev = answers[name]
+        solved = _gradient_norm(case.fun, x, case.args) <= case.gtol
+        return Outcome(int(nfev), seconds[name]) if solved else Outcome(np.inf, np.inf)
+
+    return {name: outcome(name) for name in jobs}
+
+
+def _table(fits: Sequence[Case], costs: dict[str, np.ndarray], reference: np.ndarray, against: str) -> str:
+    """`costs` has a column for each solver. The mean is over the fits that both solved; the worst is over all."""
+
+    def cell(cost: float) -> str:
+        return f"{cost:,.0f}" if np.isfinite(cost) else "unsolved"
+
+    rows = [[fit.name, f"{fit.x0.size:,}", *(cell(own[k]) for own in costs.values())] for k, fit in enumerate(fits)]
+    with np.errstate(invalid="ignore"):
+        means = [f"{report.relative(own, reference):.2f}" for own in costs.values()]
+        worst = [f"{np.fmax.reduce(own / reference):.2f}" for own in costs.values()]
+    rows += [[f"÷ {against}, geometric mean", "", *means], [f"÷ {against}, worst", "", *worst]]
+    return report.table(("", "Unknowns", *costs), rows)
+
+
+def compare(fits: Sequence[Case], extra: Variants | None = None, with_peers: bool = True) -> list[str]:
+    """The tables, with a column for each of the `extra` variants too."""
+    variants = {"l-bfgs": {"method": "l-bfgs"}, "default": {}, **(extra or {})}
+    found = [measure(fit, {BASELINE: baseline(fit), **variants}, with_peers) for fit in fits]
+    nfev = {name: np.array([one[name].nfev for one in found]) for name in found[0]}
+    ms = {name: np.array([1e3 * one[name].seconds for one in found]) for name in found[0]}
+    pace = (np.minimum(ms[OPTAX], ms[SCIPY]), "the faster peer") if with_peers else (ms[BASELINE], BASELINE)
+    return [
+        f"Evaluations until ‖∇f‖₂ has fallen to {REDUCTION:g} of its first value. The baseline is `l-bfgs` with "
+        "200,000 / n pairs, from 10 to 40; `l-bfgs` itself and the peers keep their own number.",
+        _table(fits, nfev, nfev[BASELINE], BASELINE),
+        "Time to solution: ms, compilation apart",
+        _table(fits, ms, *pace),
+    ]
+
+
+def main(extra: Variants | None = None) -> None:
+    with jax.enable_x64(True):
+        report.publish("fits", *compare(cases(), extra))
+
+
+def _command() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.fits", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"print only these fits: {', '.join(FITS)}")
+    names = parser.parse_args().names
+    if unknown := set(names) - set(FITS):
+        parser.error(f"no fit is called {unknown.pop()!r}")
+    with jax.enable_x64(True):
+        print(*compare(cases(names)), sep="\n\n") if names else main()
+
+
+if __name__ == "__main__":
+    _command()
