@@ -5,11 +5,12 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import ablation, cutest, honesty, nist, outside_sets, speed
+from benchmarks import ablation, calls, cutest, fits, honesty, nist, outside_sets, speed, stopping
 
 
 def main() -> None:
-    names = ("speed", "cutest", "nist", "honesty", "ablation")
+    self_contained = {"speed": speed, "calls": calls, "stopping": stopping, "fits": fits}
+    names = (*self_contained, "cutest", "nist", "honesty", "ablation")
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"{', '.join(names)}; or of speed: {', '.join(speed.PARTS)}"
@@ -28,8 +29,8 @@ def main() -> None:
         parser.error(str(error))
 
     for name in options.names or names:
-        if name == "speed":
-            speed.main()
+        if name in self_contained:
+            self_contained[name].main()
         elif name in speed.PARTS:
             speed.main((name,))
         elif name == "nist":

@@ -111,3 +111,17 @@ def test_inside_the_callers_shard_map():
         return jh.minimize(distance, jnp.zeros((3, 2)), targets).x
 
     assert_allclose(solve(split(TARGETS, AxisType.Auto)), TARGETS)
+
+
+@pytest.mark.parametrize("way", ["in_shardings", "out_shardings", "a later sum"])
+def test_sharding_that_comes_after_the_trace(way):
+    sharding = jax.NamedSharding(mesh_of(AxisType.Auto), jax.P("i"))
+
+    def fit(targets):
+        return jh.minimize(distance, jnp.zeros(targets.shape), targets).x
+
+    if way == "a later sum":
+        found = jax.jit(lambda a, b: jax.vmap(fit)(a) + b)(TARGETS, split(0 * TARGETS, AxisType.Auto))
+    else:
+        found = jax.jit(fit, **{way: sharding})(TARGETS)
+    assert_allclose(found, TARGETS)

@@ -102,15 +102,45 @@ def test_an_unconverged_run_has_nan_derivatives(mode):
     assert np.isnan(jax.jit(mode(solve))(1.0)).all()
 
 
-@pytest.mark.parametrize("n", [2, 300])
-def test_a_singular_hessian_gives_nan_for_x_but_not_for_the_value(n):
-    def solve(t):
-        res = jh.minimize(lambda x: (jnp.sum(x) - t) ** 2 + t**2, jnp.zeros(n), gtol=1e-8)
-        return res.x[0], res.fun
+@pytest.mark.parametrize("mode", [fwd, rev])
+@pytest.mark.parametrize("n", [3, 300])
+def test_a_singular_hessian_gives_the_least_norm_derivative_or_nan_if_there_is_none(n, mode):
+    a = np.linspace(1, 3, n)
 
-    dx, d_fun = jax.jit(rev(solve))(3.0)
-    assert np.isnan(dx)
+    def solve(t, tilt):
+        """The minima form a plane. At t = 3 there is no tilt along it, and at any other t no minimum."""
+        res = jh.minimize(lambda x: (a @ x - t) ** 2 + t**2 + tilt * (t - 3) * x[0], jnp.zeros(n), gtol=1e-8)
+        return res.x[:2], res.fun
+
+    derivatives = jax.jit(mode(solve))
+    dx, d_fun = derivatives(3.0, 0.0)
+    assert_allclose(dx, a[:2] / (a @ a))
     assert_allclose(d_fun, 6)
+    dx, d_fun = derivatives(3.0, 1.0)
+    assert np.isnan(dx).all() and np.isfinite(d_fun)
+
+
+@pytest.mark.parametrize("mode", [fwd, rev])
+@pytest.mark.parametrize("n", [3, 257])
+def test_an_unused_unknown_among_uneven_ones(n, mode):
+    weights = np.append(np.logspace(0, -8, n - 1), 0)
+    dx = jax.jit(mode(lambda t: jh.minimize(lambda x: weights @ (x - t) ** 2, t).x))(jnp.ones(n))
+    assert_allclose(dx, np.diag(weights > 0), atol=1e-8)
+
+
+@pytest.mark.parametrize("mode", [fwd, rev])
+@pytest.mark.parametrize("x64", [False, True])
+def test_the_bond_of_three_atoms_which_are_free_to_turn(x64, mode):
+    def energy(x, sigma, depth):
+        r = jnp.linalg.norm(x - jnp.roll(x, 1, axis=0), axis=1)
+        return 4 * depth * jnp.sum((sigma / r) ** 12 - (sigma / r) ** 6)
+
+    def bond(sigma, depth):
+        x = jh.minimize(energy, jnp.eye(3) * jnp.array([[0.8, 0.9, 0.85]]) + 0.1, (sigma, depth)).x
+        return jnp.linalg.norm(x[0] - x[1])
+
+    with jax.enable_x64(x64):
+        assert_allclose(jax.jit(mode(bond, (0, 1)))(1.0, 1.0), [2 ** (1 / 6), 0], atol=1e-8 if x64 else 1e-4)
 
 
 def test_badly_scaled_unknowns_are_not_taken_for_singular():
@@ -138,21 +168,52 @@ def test_through_lanes_with_their_own_data():
     assert_allclose(jax.jit(rev(fitted))(t), np.diag(-((1 + t) ** -2)), atol=1e-9)
 
 
-def test_a_forward_only_objective_has_forward_derivatives():
+@pytest.mark.parametrize("mode", [fwd, rev])
+def test_a_forward_only_objective_has_derivatives_in_both_modes(mode):
     def fun(x, t):
-        cube = lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * t), (0, 1.0))[1]
-        return (x - cube) ** 2
+        cube = lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * t), (0, jnp.ones(2)))[1]
+        return jnp.sum((x - cube) ** 2 + cube), cube
 
-    assert_allclose(jax.jit(fwd(lambda t: jh.minimize(fun, 0.0, t, autodiff="forward").x))(2.0), 12)
+    def solve(t):
+        res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True)
+        return jnp.stack([res.x[0], res.fun, res.aux[1]])
+
+    assert_allclose(jax.jit(mode(solve))(jnp.array([2.0, 1.0])), [[12, 0], [12, 3], [0, 3]], atol=1e-9)
 
 
-def test_a_custom_vjp_objective_has_reverse_derivatives():
+@pytest.mark.parametrize("mode", [fwd, rev])
+@pytest.mark.parametrize("on_host", [False, True])
+def test_a_custom_vjp_objective_has_derivatives_in_both_modes(on_host, mode):
     @jax.custom_vjp
     def exp(x):
         return jnp.exp(x)
 
-    exp.defvjp(lambda x: (jnp.exp(x), x), lambda x, c: (c * jnp.exp(x),))
-    assert_allclose(jax.jit(jax.grad(lambda t: jh.minimize(lambda x: exp(x) - t * x, 0.0).x))(2.0), 0.5)
+    def backward(x, c):
+        return (jax.pure_callback(lambda x, c: c * np.exp(x), x, x, c, vmap_method="sequential"),)
+
+    exp.defvjp(lambda x: (jnp.exp(x), x), backward if on_host else lambda x, c: (c * jnp.exp(x),))
+
+    def solve(t):
+        res = jh.minimize(lambda x: jnp.sum((jnp.exp if on_host else exp)(x) - exp(t) * x), jnp.zeros(2))
+        return jnp.append(res.x, res.fun)
+
+    t = np.array([0.5, 1.0])
+    assert_allclose(jax.jit(mode(solve))(t), [[1, 0], [0, 1], -t * np.exp(t)], atol=1e-9)
+
+
+@pytest.mark.parametrize("mode", [fwd, rev])
+def test_the_derivative_of_the_value_needs_no_hessian(mode):
+    @jax.jit
+    def fun(x, t):
+        return (x - t) ** 2 + t**3, jax.pure_callback(lambda x, t: 2 * (x - t), x, x, t)
+
+    def solve(t):
+        res = jh.minimize(fun, 0.0, t, value_and_grad=True)
+        return res.fun, res.x
+
+    d_fun, dx = jax.jit(mode(solve))(2.0)
+    assert_allclose(d_fun, 12)
+    assert np.isnan(dx)
 
 
 def test_a_solve_within_an_objective():

@@ -82,18 +82,14 @@ def test_complex_unknown(autodiff):
     assert_allclose(jh.minimize(fun, 0j, autodiff=autodiff, maxiter=0).jac, jax.grad(fun)(0j))
 
 
-def test_twenty_calls_trace_and_compile_once(caplog):
-    traces = []
-
+def test_twenty_calls_compile_once(caplog):
     def fun(x, target, weight, power):
-        traces.append(None)
         return weight * power * distance(x, target)
 
     jh.minimize(fun, np.zeros(2), (np.ones(2), 1.0, 1))
     with jax.log_compiles():
         results = [jh.minimize(fun, np.full(2, -i, float), (np.full(2, i, float), 1.0 + i, 1 + i)) for i in range(20)]
-    assert len(traces) == 1
-    assert not caplog.records
+    assert not [message for message in caplog.messages if message.startswith("Compiling")]
     assert_allclose([res.x[0] for res in results], range(20))
 
 

@@ -17,6 +17,37 @@ def is_one_kernel(solve, *args):
     return "xla_cpu_small_call" in jax.jit(solve).lower(*args).as_text()
 
 
+COMMON = {
+    "tanh": jnp.tanh,
+    "gelu": jax.nn.gelu,
+    "exact gelu": lambda x: jax.nn.gelu(x, approximate=False),
+    "cond": lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
+    "scan": lambda x: lax.scan(lambda total, item: (total * item, total), x[0], x)[1],
+    "index": lambda x: x[0] * x[-1] + x[::-1],
+    "log normal cdf": jax.scipy.stats.norm.logcdf,
+    **{f.__name__: f for f in (jax.nn.softplus, jax.nn.silu, jax.nn.elu, jax.nn.softmax, jax.nn.log_sigmoid)},
+    **{f.__name__: f for f in (jax.nn.logsumexp, special.gammaln, special.erf, jnp.var, jnp.linalg.norm, jnp.sinc)},
+}
+
+
+def common(x):
+    return sum(f(x) for f in COMMON.values())
+
+
+@pytest.mark.parametrize("name", COMMON)
+def test_common_functions_keep_the_kernel(name):
+    jaxpr = jax.make_jaxpr(jax.value_and_grad(lambda x: jnp.sum(COMMON[name](x))))(jnp.ones(3)).jaxpr
+    assert _kernel.fits(jaxpr), set(primitives(jaxpr)) - set(_kernel._OPERATIONS.split())
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"gtol": 1e-6, "memory": 3}, {"method": "cg", "history": "x"}, {"method": "h1"}]
+)
+def test_the_solvers_own_operations_keep_the_kernel(options):
+    assert is_one_kernel(lambda x0: jh.minimize(rosenbrock, x0, **options).x, jnp.zeros(40))
+    assert is_one_kernel(lambda x0: jh.multistart(rosenbrock, x0, maxiter=9, **options).runs.x, jnp.zeros((5000, 2)))
+
+
 def everything(x):
     """Every operation on the list, for x in (0, 1)."""
     unary = (jnp.abs, jnp.arccos, jnp.arcsin, jnp.arcsinh, jnp.arctan, jnp.arctanh, jnp.cbrt, jnp.ceil, jnp.cos)
@@ -37,6 +68,7 @@ def everything(x):
     v += jnp.subtract(*lax.reduce((x, v), (x[0] * 0,) * 2, lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)))
     i = jnp.sum(flags) % 4
     v = lax.dynamic_update_index_in_dim(v, lax.dynamic_index_in_dim(x, i), i, 0)
+    v += jax.grad(lambda x: jnp.sum(jax.checkpoint(common)(x)))(x) + lax.optimization_barrier(jnp.tile(x[:2], 2))
     v = lax.cond(x[0] > 0.5, jnp.sin, jnp.cos, v)
     v = lax.scan(lambda total, item: (total + item, total), x[0], v)[1]
     return lax.while_loop(lambda v: v.sum() < 100, lambda v: v + 7, v)
@@ -47,7 +79,8 @@ def test_every_listed_operation_works_in_a_kernel(dtype):
     x = jnp.array([0.15, 0.4, 0.55, 0.9], dtype)
     jaxpr = jax.make_jaxpr(everything)(x).jaxpr
     assert _kernel.fits(jaxpr)
-    assert set(_kernel._OPERATIONS.split()) <= set(primitives(jaxpr))
+    newer = {"bitcast_convert_type", "one_minus_square", "polynomial"} if jax.__version_info__ < (0, 12) else set()
+    assert set(_kernel._OPERATIONS.split()) - newer <= set(primitives(jaxpr))
     assert_allclose(jax.jit(_kernel.single_kernel(everything))(x), jax.jit(everything)(x), rtol=1e-4)
 
 
@@ -94,4 +127,9 @@ def test_a_coefficient_of_ones_own_may_use_any_operation():
 
 def test_it_can_be_turned_off(monkeypatch):
     monkeypatch.setenv("JAXHYBRID_SINGLE_KERNEL", "0")
+    assert not is_one_kernel(lambda x0: jh.minimize(lambda x: x**2, x0).x, 1.0)
+
+
+def test_a_newer_jax_gets_no_kernel(monkeypatch):
+    monkeypatch.setattr(jax, "__version_info__", (0, 99, 0))
     assert not is_one_kernel(lambda x0: jh.minimize(lambda x: x**2, x0).x, 1.0)

@@ -166,7 +166,7 @@ def test_bad_published_settings(name, settings, error, message):
     [
         (lambda: jh.as_safeguarded("bfgs-cg", eta=1.0), ValueError, "`eta` must be below 1"),
         (lambda: jh.as_safeguarded("qn-sd", delta=1.0), ValueError, "`delta` must be below 1"),
-        (lambda: jh.as_safeguarded("bfgs", c1=0.5), ValueError, "`c1`"),
+        (lambda: jh.as_safeguarded("bfgs", c1=1.5), ValueError, "`c1`"),
         (lambda: jh.as_safeguarded("bfgs", c2=1.0), ValueError, "`c2`"),
         (lambda: jh.as_safeguarded("bfgs", sigma=0.1), TypeError, "no setting `sigma`"),
         (lambda: jh.as_safeguarded("l-bfgs", pairs=0), ValueError, "`pairs`"),

@@ -1,5 +1,6 @@
 """`as_scipy` through `scipy.optimize.minimize` and `basinhopping`."""
 
+import pickle
 import subprocess
 import sys
 
@@ -239,8 +240,26 @@ def test_a_mistaken_call_names_its_cause(call, words):
 def test_what_is_not_used_is_warned_of():
     with pytest.warns(OptimizeWarning, match="Unknown solver options: gtoll"):
         solve(gtoll=1)
-    with pytest.warns(RuntimeWarning, match="Hessian"):
-        optimize.minimize(rosen, X0, method=jh.as_scipy(), hess=optimize.rosen_hess)
+
+
+def test_a_hessian_that_statsmodels_passes_unasked_brings_no_warning():
+    assert optimize.minimize(rosen, X0, method=jh.as_scipy(), hess=optimize.rosen_hess).success
+
+
+@pytest.mark.parametrize("c1", [0.6, 0.85])
+def test_any_c1_that_scipy_takes(c1):
+    res = optimize.minimize(rosen, X0, jac=optimize.rosen_der, method=jh.as_scipy(), options={"c1": c1})
+    assert res.success
+    assert_allclose(res.x, 1, atol=1e-4)
+
+
+def test_a_result_with_limited_memory_can_be_pickled():
+    weights = np.linspace(1, 3, 501)
+    res = optimize.minimize(lambda x: weights @ x**2, weights, jac=lambda x: 2 * weights * x, method=jh.as_scipy())
+    with jax.enable_x64(False):
+        again = pickle.loads(pickle.dumps(res))
+    assert (again.hess_inv @ weights == res.hess_inv.matvec(weights)).all()
+    assert_allclose(again.hess_inv.todense() @ weights, res.hess_inv.T @ weights)
 
 
 def test_importing_the_package_imports_neither_optax_nor_scipys_optimisers():

@@ -6,18 +6,20 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
-from jaxhybrid._api.options import Options
+from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._methods.fitting import fit
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.inverse_hessian import InverseHessian, checked_hess_inv0, model_of
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.objective import trace
 from jaxhybrid._tracing.sharding import placed_like, varying_axes
 from jaxhybrid._util.checks import refuse_beyond_memory
+from jaxhybrid._util.trees import setting
 
 Recording = bool | Literal["x"]
 
@@ -37,11 +39,11 @@ def prepare_call(
     hess_inv0: Any = None,
     history: Recording = False,
     lanes: int = 1,
+    others: Any = (),
 ) -> tuple[Loop, Inputs]:
-    """Check the call, trace the objective, and fit the method to it."""
+    """Check the call, trace the objective, and fit the method to it. `others` are the run's further arrays."""
     rest: dict[str, Any] = dict(options)
-    for name in rest.keys() - Options.__annotations__.keys():
-        raise TypeError(f"Unknown keyword `{name}`. The solver's options are: {', '.join(Options.__annotations__)}.")
+    refuse_unknown(rest)
     convention = Convention(**{name: rest.pop(name) for name in Convention.__annotations__ if name in rest})
     objective, params = trace(fun, layout, x, args, convention)
     # Where f differs between the devices of a `shard_map`, so must x: else its gradient is summed over them.
@@ -64,7 +66,10 @@ def prepare_call(
     if history:
         entries = lanes * rows * (4 + (layout.size if history == "x" else 0))
         refuse_beyond_memory(2 * entries * objective.dtype.itemsize, "The history", "Lower `maxiter`, which sizes it.")
-    return Loop(objective, rows, history == "x"), Inputs(list(x), params, method, hess_inv0)
+    inputs = Inputs(list(x), params, method, hess_inv0)
+    # `jax_debug_nans` would take the padding for a fault.
+    padding = "inf" if history and setting("jax_debug_nans") else "nan"
+    return Loop(objective, rows, history == "x", kernel.is_allowed((inputs, others)), padding), inputs
 
 
 def _history_rows(method: Method) -> int:

@@ -1,10 +1,10 @@
 """`minimize`: one solve."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Never
 
 from jaxhybrid._api.call import Recording, as_args, flat_result, prepare_call, with_pytrees
-from jaxhybrid._api.options import Options
+from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._api.stepping import prepare_resumed
 from jaxhybrid._drivers.implicit import with_derivatives
@@ -38,6 +38,7 @@ def minimize(
     max_step: Number | None = None,
     hess_inv0: Any = None,
     value_and_grad: bool = False,
+    **unknown: Never,
 ) -> Result:
     """Minimise the smooth function `fun(x, *args)` from `x0`.
 
@@ -45,7 +46,8 @@ def minimize(
     never does, and shows in `success`, `status` and `message`.
 
     Args:
-        fun: A JAX function with a real scalar value. As under `jax.jit`, it is traced once and must be pure.
+        fun: A JAX function with a real scalar value. It is traced at each call, and compiled only if its
+            operations are new. In a hot loop, put the call under `jax.jit`.
         x0: Any pytree of numbers and arrays, real or complex; or a `State` to resume.
         args: Further arguments of `fun`. Anything but a tuple is one argument.
         method: A name from `METHODS`, or a `Method`. Keywords left at None defer to it.
@@ -65,6 +67,7 @@ def minimize(
         hess_inv0: The first inverse Hessian: a positive scalar, a matrix, or an earlier result's `hess_inv`.
         value_and_grad: `fun` supplies its own gradient, returning what `jax.value_and_grad` of it would.
     """
+    refuse_unknown(unknown, ("callback", "progress", "history", "hess_inv0"))
     options = Options(
         method=method,
         gtol=gtol,

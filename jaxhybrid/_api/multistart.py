@@ -18,14 +18,14 @@ from jaxhybrid._batch.in_program import in_program
 from jaxhybrid._batch.meshes import mesh_of, on_one_of, over_mesh
 from jaxhybrid._batch.minima import Basin, distinct
 from jaxhybrid._batch.schedules import Batch, Best, Schedule, choose_schedule
-from jaxhybrid._batch.starts import split_args, split_starts
+from jaxhybrid._batch.starts import one_lane_of, split_args, split_starts
 from jaxhybrid._batch.threads import over_threads
 from jaxhybrid._drivers.implicit import with_derivatives
 from jaxhybrid._drivers.loop import Inputs, Outcome
 from jaxhybrid._drivers.watch import Callback, check_callback
 from jaxhybrid._formats.records import stored
 from jaxhybrid._util.checks import refuse_beyond_memory, require
-from jaxhybrid._util.trees import is_traced
+from jaxhybrid._util.trees import is_traced, setting
 
 
 @stored
@@ -90,11 +90,12 @@ def multistart(
     if progress and mesh is not None:
         raise ValueError("`progress` cannot be shown with a `mesh`, whose devices do not report until they finish.")
 
-    one_x = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in zip(layout.shapes, layout.dtypes, strict=True)]
+    one_x = list(map(one_lane_of, leaves))
     one_args, batched = split_args(as_args(args), args_axes, lanes)
+    spread = leaves, list(batched.values())
     with on_one_of(mesh):
         loop, inputs = prepare_call(
-            fun, layout, one_x, one_args, options, hess_inv0=hess_inv0, history=history, lanes=lanes
+            fun, layout, one_x, one_args, options, hess_inv0=hess_inv0, history=history, lanes=lanes, others=spread
         )
     per_lane = tuple(id(param) in batched for param in inputs.params)
     inputs = inputs._replace(start=leaves, params=[batched.get(id(param), param) for param in inputs.params])
@@ -109,7 +110,7 @@ def multistart(
     compiled = loop.objective.compiled
     if mesh is not None:
         found = compiled(_solve_on, batch, mesh)(inputs)
-    elif callback is None and batch.schedule != "vmap" and not is_traced(inputs):
+    elif callback is None and batch.schedule != "vmap" and not (is_traced(inputs) or setting("jax_disable_jit")):
         runs, best = over_threads(batch, compiled(_prepare, batch)(inputs), progress)
         found = compiled(_finish, batch, ())(inputs, runs, best)
     else:

@@ -1,5 +1,7 @@
 """The keywords that every solve takes."""
 
+import difflib
+from collections.abc import Iterable
 from typing import Literal, TypedDict
 
 from jaxhybrid._methods.fitting import Memory
@@ -21,3 +23,28 @@ class Options(TypedDict, total=False):
     has_aux: bool
     autodiff: Literal["reverse", "forward"]
     value_and_grad: bool
+
+
+# What other libraries call it, and what to write here.
+_ELSEWHERE = {
+    "tol": "Use `gtol` for the norm of the gradient, or leave it out for all the digits that f has.",
+    "jac": "The gradient comes from autodiff. If `fun` returns (value, gradient), pass `value_and_grad=True`.",
+    "options": "Pass its entries as keywords, such as `maxiter=100` and `gtol=1e-6`.",
+    "bounds": "There are no bounds: change variables, or use a penalty.",
+    "constraints": "There are no general constraints: change variables, or use a penalty.",
+    "verbose": "Use `progress=True` for a bar, or a `callback`.",
+    "disp": "Use `progress=True` for a bar, or print the result.",
+    "hess": "No Hessian is needed. A first inverse Hessian goes in `hess_inv0`.",
+    "max_steps": "Use `maxiter`.",
+    "maxfun": "Use `maxfev`.",
+}
+
+
+def refuse_unknown(keywords: Iterable[str], also_known: Iterable[str] = ()) -> None:
+    """Raise for a keyword that is no option, with the one that the caller probably wants."""
+    known = [*Options.__annotations__, *also_known]
+    for name in keywords:
+        if name not in known:
+            near = [f"Did you mean `{match}`?" for match in difflib.get_close_matches(name, known, n=1)]
+            advice = _ELSEWHERE.get(name) or " ".join([*near, f"The solver's options are: {', '.join(known)}."])
+            raise TypeError(f"Unknown keyword `{name}`. {advice}")

@@ -13,6 +13,7 @@ from jaxhybrid._drivers.loop import Inputs, Loop
 from jaxhybrid._formats.format1 import check_format, in_format, upgraded
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._solver.state import State
+from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._util.checks import require
 
@@ -58,8 +59,10 @@ def prepare_resumed(
     """`prepare_call` for a run that is under way."""
     require("state.format", state.format, lambda v: v == FORMAT, f"{FORMAT}, the format that this release reads")
     layout, x = Layout.of(state.x, "state.x")
-    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history)
-    blank = loop.objective.compiled(_blank, loop).eval_shape(inputs)
+    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state)
+    blank = loop.objective.remembered(
+        (_blank, loop, types_of(inputs)), lambda: jax.eval_shape(lambda: _blank(loop, inputs))
+    )
     state = state._replace(x=x)
     for name, given, expected in zip(State._fields, state, blank, strict=True):
         if name != "x" and _types(given) != _types(expected):

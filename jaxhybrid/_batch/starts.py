@@ -11,7 +11,7 @@ from jax import Array
 from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.layout import Layout, as_typed
 from jaxhybrid._util.checks import require
-from jaxhybrid._util.trees import is_array
+from jaxhybrid._util.trees import is_array, setting
 
 
 @stored
@@ -68,6 +68,11 @@ def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:
     return dataclasses.replace(layout, shapes=tuple(shape[1:] for shape in layout.shapes)), leaves, lanes
 
 
+def one_lane_of(batch: Array) -> Any:
+    """What the objective is traced with: the type of a lane. Under `jax.disable_jit()` it runs, and needs a value."""
+    return batch[0] if setting("jax_disable_jit") else jax.ShapeDtypeStruct(batch.shape[1:], batch.dtype)
+
+
 def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int) -> tuple[Any, dict[int, Array]]:
     """`args` as one lane sees them; and, by the `id` of its stand-in there, each batched leaf with its lanes first."""
     # `args_axes` follows `args` as the caller wrote them, with or without the tuple around a single one.
@@ -84,8 +89,8 @@ def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int) -> tuple[Any, 
             raise ValueError(
                 f"`args_axes` marks axis {axis} of an argument of shape {np.shape(leaf)}, but there are {lanes} starts."
             )
-        leaf = jnp.moveaxis(leaf, axis, 0)
-        one = jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+        leaf = jnp.moveaxis(np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, axis, 0)
+        one = one_lane_of(leaf)
         batched[id(one)] = leaf
         return one
 

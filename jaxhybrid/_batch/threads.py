@@ -31,7 +31,9 @@ def over_threads(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome,
     least = min(capacity, 4 * batch.width if batch.schedule == "pool" else 1)
     leaves, treedef = jax.tree.flatten(inputs)
     types = tuple((leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding) for leaf in leaves)
-    chunk = batch.loop.objective.remembered(_Chunk, batch, capacity, treedef, types)
+    chunk = batch.loop.objective.remembered(
+        (batch, capacity, treedef, types), lambda: _Chunk(batch, capacity, treedef, types)
+    )
     runs = jax.tree.map(lambda a: np.empty((lanes, *a.shape[1:]), a.dtype), chunk.run.out_info[0])
     x64, bar = jnp.result_type(float) == jnp.float64, Bar("run", lanes) if progress else None
     lock, cancelled = threading.Lock(), threading.Event()

@@ -2,9 +2,10 @@
 
 At a minimiser ∇f = 0, so ∇²f dx = −(∂∇f/∂θ) dθ, and df = (∂f/∂θ) dθ. The rule is attached to the finished
 solution, so it is traced only when someone differentiates, and its memory does not depend on the iterations.
-Where the theorem does not apply, in an unconverged run or at a singular Hessian, the derivative is NaN.
+A derivative that does not exist is NaN: that of an unconverged run, or of an x that the equation has no dx for.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,99 +15,136 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxhybrid._drivers import hessian
 from jaxhybrid._drivers.loop import Outcome
+from jaxhybrid._drivers.modes import Derivative, Leaves, derivative, has_forward, has_reverse
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.fingerprint import equations, has_outside_rules
 from jaxhybrid._tracing.objective import Objective
-from jaxhybrid._util.algebra import dot, largest, norm
-
-Operator = Callable[[Array], Array]
-
-# Up to this size the Hessian is formed, which handles any conditioning that the dtype can.
-_FORM_UP_TO = 256
+from jaxhybrid._util.algebra import largest
 
 
 def with_derivatives(objective: Objective, params: list[Any], outcome: Outcome) -> Outcome:
     """`outcome`, with x, fun and aux as functions of `params`."""
-    valid = (outcome.status == int(Status.CONVERGED)) | (outcome.status == int(Status.PRECISION))
-    x, fun, aux = _solution(objective, params, valid, (outcome.x, outcome.fun, outcome.aux))
+
+    @jax.custom_jvp
+    def solution(params: list[Any], found: Outcome) -> Any:
+        return found.x, found.fun, found.aux
+
+    @functools.partial(solution.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        params, found = primals
+        x, fun, aux = solution(params, found)  # so that this rule has derivatives too
+        # Only the parameters that vary are differentiated: the objective need have no derivative in the others.
+        varying = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero) and _is_inexact(t)}
+        at = _Solution(objective, params, tuple(varying), found._replace(x=x, fun=fun, aux=aux))
+        return (x, fun, aux), at.tangents(list(varying.values()))
+
+    x, fun, aux = solution(params, outcome._replace(H=None, history=None))
     return outcome._replace(x=x, fun=fun, aux=aux)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(objective: Objective, params: list[Any], valid: Array, found: Any) -> Any:
-    return found
+@dataclasses.dataclass
+class _Solution:
+    objective: Objective
+    params: list[Any]
+    varying: tuple[int, ...]
+    found: Outcome
+
+    def tangents(self, d_theta: Leaves) -> tuple[Array, Array, Any]:
+        """Each asks of the objective only what its own formula needs, and is NaN if that cannot be had."""
+        found, theta = self.found, [self.params[i] for i in self.varying]
+        converged = (found.status == int(Status.CONVERGED)) | (found.status == int(Status.PRECISION))
+        value = self._part(0)
+        of_value = derivative(lambda theta: [value(found.x, theta)], theta, self._both_modes)
+        dx = self._dx(theta, d_theta, converged)
+        if of_value is None and dx is None:
+            jax.jvp(lambda theta: value(found.x, theta), (theta,), (d_theta,))  # raises, and names the operation
+        dx = _unknown(found.x, d_theta) if dx is None else dx
+        d_fun = _unknown(found.fun, d_theta) if of_value is None else of_value.apply(d_theta)[0].astype(found.fun.dtype)
+        return dx, _solved(lambda v: v, lambda b: b, d_fun, converged), self._d_aux([found.x, *theta], [dx, *d_theta])
+
+    @functools.cached_property
+    def _both_modes(self) -> bool:
+        jaxpr = self.objective.value.jaxpr
+        one_sided = any(e.primitive.name == "while" or "callback" in e.primitive.name for e in equations(jaxpr))
+        return not (one_sided or has_outside_rules(jaxpr))
+
+    def _with(self, theta: Leaves, params: list[Any]) -> list[Any]:
+        replaced = dict(zip(self.varying, theta, strict=True))
+        return [replaced.get(i, param) for i, param in enumerate(params)]
+
+    def _part(self, index: int) -> Callable[[Array, Leaves], Any]:
+        """f or aux, without the gradient."""
+        program = self.objective.value.only(index)
+        return lambda x, theta: program(self.objective.layout.unravel(x), self._with(theta, self.params))
+
+    def _dx(self, theta: Leaves, d_theta: Leaves, converged: Array) -> Array | None:
+        objective, x, params = self.objective, self.found.x, self.params
+        if not x.size:
+            return x
+
+        def gradient(x: Array, params: list[Any] = params) -> Array:
+            return objective(x, params)[2]
+
+        mixed = derivative(lambda theta: [gradient(x, self._with(theta, params))], theta, self._both_modes)
+        # The Hessian is symmetric, so either mode gives its product.
+        forward = self._both_modes or has_forward(gradient, x)
+        if mixed is None or not (forward or has_reverse(gradient, x)):
+            return None
+
+        def product(x: Array, params: list[Any], v: Array) -> Array:
+            at = functools.partial(gradient, params=params)
+            return jax.jvp(at, (x,), (v,))[1] if forward else jax.vjp(at, x)[1](v)[0]
+
+        fixed_x, fixed_params = lax.stop_gradient((x, params))
+        inverse = hessian.inverse(
+            functools.partial(product, fixed_x, fixed_params), fixed_x, self.found.g, objective.eps
+        )
+        exists = converged & (inverse.regular | _is_consistent(inverse, mixed, theta))
+        return _solved(functools.partial(product, x, params), inverse.solve, -mixed.apply(d_theta)[0], exists)
+
+    def _d_aux(self, primals: Leaves, tangents: Leaves) -> Any:
+        leaves, treedef = jax.tree.flatten(self.found.aux)
+        if not leaves:
+            return self.found.aux
+        aux = self._part(len(self.objective.value.outputs) - 1)
+
+        def smooth(primals: Leaves) -> Leaves:
+            return list(filter(_is_inexact, jax.tree.leaves(aux(primals[0], primals[1:]))))
+
+        found = derivative(smooth, primals, self._both_modes)
+        changes = iter(found.apply(tangents) if found else [_unknown(a, tangents) for a in filter(_is_inexact, leaves)])
+        zero = functools.partial(jax.custom_derivatives.zero_from_primal, symbolic_zeros=True)
+        return jax.tree.unflatten(treedef, [next(changes) if _is_inexact(leaf) else zero(leaf) for leaf in leaves])
 
 
-@functools.partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_jvp(objective: Objective, primals: Any, tangents: Any) -> Any:
-    params, valid, found = primals
-    x, fun, aux = _solution(objective, params, valid, found)  # so that this rule has derivatives too
+def _is_consistent(inverse: hessian.Inverse, mixed: Derivative, theta: Leaves) -> Array:
+    """Whether there is a dx for every dθ. A random dθ tells, and so the answer is the same in both modes."""
+    if not mixed.computable:
+        return jnp.bool_(False)
 
-    # Only the parameters that vary are differentiated: the objective need have no derivative in the others.
-    varying = [i for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)]
-    theta, d_theta = [params[i] for i in varying], [tangents[0][i] for i in varying]
+    def random(i: int, leaf: Array) -> Array:
+        return jnp.where(leaf == 0, 1, leaf) * jax.random.normal(jax.random.key(i), leaf.shape, leaf.dtype)
 
-    def at(x: Array, theta: list[Array]) -> tuple[Array, Array, Any]:
-        replaced = dict(zip(varying, theta, strict=True))
-        return objective(x, [replaced.get(i, param) for i, param in enumerate(params)])[1:]
-
-    def gradient(x: Array) -> Array:
-        return at(x, theta)[1]
-
-    def hessian_times(v: Array) -> Array:
-        # The Hessian is symmetric, so either mode gives its product: take the one that the objective has.
-        return jax.jvp(gradient, (x,), (v,))[1] if objective.forward else jax.vjp(gradient, x)[1](v)[0]
-
-    d_fun, d_g = jax.jvp(lambda theta: at(x, theta)[:2], (theta,), (d_theta,))[1]
-    dx = _linear_solve(hessian_times, -d_g, valid, _formed if x.size <= _FORM_UP_TO else _matrix_free, objective.eps)
-    d_fun = _linear_solve(lambda v: v, d_fun, valid, lambda _, b, eps: (b, True), objective.eps)
-    d_aux = jax.jvp(lambda x, theta: at(x, theta)[2], (x, theta), (dx, d_theta))[1] if jax.tree.leaves(aux) else aux
-    return (x, fun, aux), (dx, d_fun, d_aux)
+    return inverse.reaches(lax.stop_gradient(mixed.apply([random(i, leaf) for i, leaf in enumerate(theta)])[0]))
 
 
-def _linear_solve(A: Operator, b: Array, valid: Array, solver: Callable[..., Any], eps: float) -> Array:
-    """A⁻¹b for a symmetric A, or NaN. A zero b gives zero, so a failed lane that a caller masks harms no other."""
+def _solved(product: hessian.Operator, solve: hessian.Operator, b: Array, exists: Array | bool) -> Array:
+    """`solve(b)`, or NaN. A zero b gives zero, so a failed lane that a caller masks harms no other."""
 
-    def solve(A: Operator, b: Array) -> Array:
+    def guarded(_: Any, b: Array) -> Array:
         size = largest(b)
-        z, solved = solver(A, b / jnp.where(size > 0, size, 1), eps)
-        return jnp.where(size == 0, 0, jnp.where(valid & solved, z * size, jnp.nan))
+        return jnp.where(size == 0, 0, jnp.where(exists, size * solve(b / jnp.where(size > 0, size, 1)), jnp.nan))
 
-    return lax.custom_linear_solve(A, b, solve, symmetric=True) if b.size else b
-
-
-def _formed(A: Operator, b: Array, eps: float) -> tuple[Array, Array]:
-    """By the eigenvalues of the matrix, equilibrated so that the units of x do not make it look singular."""
-    matrix = lax.map(A, jnp.eye(b.size, dtype=b.dtype), batch_size=min(b.size, 16))
-    diagonal = jnp.abs(jnp.diag(matrix))
-    w = lax.rsqrt(jnp.where(diagonal > 0, diagonal, largest(matrix)))
-    values, Q = jnp.linalg.eigh(w[:, None] * matrix * w[None, :])
-    regular = jnp.min(jnp.abs(values)) > 16 * eps * largest(values)
-    multiply = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    return w * multiply(Q, multiply(w * b, Q) / values), regular
+    return lax.custom_linear_solve(product, b, guarded, symmetric=True)
 
 
-def _matrix_free(A: Operator, b: Array, eps: float) -> tuple[Array, Array]:
-    """By conjugate gradients. A singular A can be consistent with b, but not also with a random vector."""
-    z, solved = _conjugate_gradients(A, b, eps)
-    generic = jax.random.normal(jax.random.key(0), b.shape, b.dtype)
-    return z, solved & _conjugate_gradients(A, generic, eps)[1]
+def _unknown(like: Array, tangents: Leaves) -> Array:
+    """A tangent that is NaN for whoever uses it, and harms no one else."""
+    total = sum((jnp.sum(tangent.real).astype(like.dtype) for tangent in tangents), jnp.zeros((), like.dtype))
+    return _solved(lambda v: v, lambda b: b, jnp.broadcast_to(total, like.shape), False)
 
 
-def _conjugate_gradients(A: Operator, b: Array, eps: float) -> tuple[Array, Array]:
-    bb = dot(b, b)
-
-    def going(carry: Any) -> Array:
-        _, _, _, rr, k = carry
-        return (rr > max(1e-12, eps) ** 2 * bb) & (rr * eps < bb) & (k < min(20 * b.size, 100_000))
-
-    def iterate(carry: Any) -> Any:
-        z, r, p, rr, k = carry
-        Ap = A(p)
-        alpha = rr / dot(p, Ap)
-        r = r - alpha * Ap
-        return z + alpha * p, r, r + dot(r, r) / rr * p, dot(r, r), k + 1
-
-    z, *_ = lax.while_loop(going, iterate, (jnp.zeros_like(b), b, b, bb, 0))
-    # The true residual, since the recurrence's drifts. A random b has a share of 1/√n in each direction.
-    return z, norm(A(z) - b) <= min(eps ** (1 / 3), 0.1 / b.size**0.5 + 100 * eps) * jnp.sqrt(bb)
+def _is_inexact(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)

@@ -16,7 +16,6 @@ from jaxhybrid._solver.transition import advance, initial_state, next_point, res
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._tracing.sharding import placed_like
-from jaxhybrid.directions import Step
 
 
 class Inputs(NamedTuple):
@@ -54,6 +53,8 @@ class Loop:
     objective: Objective
     rows: int = 0
     record_x: bool = False
+    kernel_allowed: bool = False
+    padding: str = "nan"  # of the history
 
     def prepare(self, inputs: Inputs) -> Inputs:
         """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
@@ -73,8 +74,8 @@ class Loop:
         state = placed_like(state.x, state)
         if not self.rows:
             return Carry(state, None)
-        column = jnp.full(self.rows, jnp.nan, state.x.dtype)
-        path = jnp.full((self.rows, state.x.size), jnp.nan, state.x.dtype) if self.record_x else None
+        column = jnp.full(self.rows, float(self.padding), state.x.dtype)
+        path = jnp.full((self.rows, state.x.size), float(self.padding), state.x.dtype) if self.record_x else None
         blank = History(column, column, column, jnp.zeros(self.rows, jnp.int32), path)
         return Carry(state, record(blank, state, state.x, state.nfev > 0))
 
@@ -113,26 +114,14 @@ class Loop:
         return method.model.size(self.objective.layout.size)
 
     def is_small(self, method: Method) -> bool:
-        """Whether the whole loop can be one CPU kernel."""
-        if not kernel.available(self.stored_entries(method)):
+        """Whether the objective and H leave room for the loop to be one CPU kernel."""
+        if not (self.kernel_allowed and kernel.is_small(self.stored_entries(method))):
             return False
-        leaves, rule = jax.tree.flatten(method.direction)
-        return self.objective.remembered(_fits_kernel, self.objective, rule, len(leaves))
+        return self.objective.fits_kernel
 
     def as_one_kernel(self, function: Any, inputs: Inputs) -> Any:
         """`function`, which runs this loop on `inputs`, as one kernel if it can be."""
-        small = self.is_small(inputs.method) and kernel.on_one_device(inputs)
-        return kernel.single_kernel(function) if small else function
-
-
-def _fits_kernel(objective: Objective, rule: Any, numbers: int) -> bool:
-    """A researcher's own coefficient is as much a part of the kernel as the objective is."""
-
-    def direction(v: Array, number: Array) -> Array:
-        return rule.unflatten([number] * numbers)(Step(v, v, v, number), v)
-
-    types = (jax.ShapeDtypeStruct(shape, objective.dtype) for shape in ((objective.layout.size,), ()))
-    return kernel.fits(objective.jaxpr) and kernel.fits(jax.make_jaxpr(direction)(*types).jaxpr)
+        return kernel.single_kernel(function) if self.is_small(inputs.method) else function
 
 
 def _constant(leaf: Any) -> Any:

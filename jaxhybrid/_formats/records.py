@@ -34,7 +34,9 @@ def load(kind: str, version: int, fields: dict[str, Any]) -> Any:
 
 
 def _reduce(record: Any) -> tuple[Any, ...]:
-    names = record._fields if isinstance(record, tuple) else [field.name for field in dataclasses.fields(record)]
+    names = (
+        getattr(record, "_fields", ()) if isinstance(record, tuple) else [f.name for f in dataclasses.fields(record)]
+    )
     return load, (type(record).__name__, FORMAT, {name: getattr(record, name) for name in names})
 
 

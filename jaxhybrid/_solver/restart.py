@@ -106,7 +106,7 @@ def _last_doubt(stop: Stopping, state: State, check: Check, w: Array, tries: Arr
     # At a minimum a probe swamps what is left of the gradient. An idle entry may belong to an unknown on a
     # plateau, such as a saturated exponential's. If it has underflowed, the way off is most likely towards zero.
     idle = check.idle & (size > stop.resolution * check.unit)
-    downhill, inwards = -jnp.sign(state.g) * idle, -jnp.sign(state.x) * (idle & (state.g == 0))
+    downhill, inwards = jnp.where(idle, -jnp.sign(state.g), 0), jnp.where(idle & (state.g == 0), -jnp.sign(state.x), 0)
     sloped, flat = jnp.any(downhill != 0), jnp.any(inwards != 0)
     # An unknown below the floor of w may be small rather than zero, and still lack digits that matter to f.
     change = jnp.abs(check.z * w / state.x)

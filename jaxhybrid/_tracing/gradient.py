@@ -30,7 +30,7 @@ def value_and_gradient(
 ) -> tuple[Array, list[Array], Any]:
     if convention.value_and_grad:
         output, gradient = _pair(fun(x), "With `value_and_grad=True`, `fun` must return (value, gradient)")
-        f, aux = _scalar_and_aux(output, convention.has_aux)
+        f, aux = scalar_and_aux(output, convention.has_aux)
         given, leaves = Layout.of(gradient, "gradient")
         if given.shapes != layout.shapes or not (layout.carried or given.treedef == layout.treedef):
             raise ValueError(
@@ -40,7 +40,7 @@ def value_and_gradient(
         return f, [leaf.astype(dtype) for leaf, dtype in zip(leaves, layout.dtypes, strict=True)], aux
 
     def scalar(x: list[Array]) -> tuple[Array, Any]:
-        return _scalar_and_aux(fun(x), convention.has_aux)
+        return scalar_and_aux(fun(x), convention.has_aux)
 
     if convention.autodiff == "forward":
 
@@ -66,7 +66,7 @@ def _pair(output: Any, rule: str) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
-def _scalar_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def scalar_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
     f, aux = _pair(output, "With `has_aux=True`, `fun` must return (value, aux)") if has_aux else (output, None)
     if not (is_array(f) or is_number(f)):
         hint = " If the second item is auxiliary, pass `has_aux=True`." if isinstance(f, tuple) else ""

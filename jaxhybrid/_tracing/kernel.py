@@ -1,8 +1,9 @@
 """Compile a small loop as one CPU kernel, which spares it the dispatch of every operation in every pass.
 
 XLA does this by itself for some loops only, but takes the request as an undocumented attribute on a call. The
-emitter behind it lacks scatter, sort, FFT, library calls and matrix products, and fails on them. So the request
-is made only for a program built from operations known to work, and all else compiles the ordinary way.
+emitter behind it lacks scatter, sort, FFT, library calls, matrix products and collectives, and fails on them. So the
+request is made only for a whole program built from operations known to work, on a version of JAX that they were
+tested with. All else compiles the ordinary way.
 
 Setting the environment variable JAXHYBRID_SINGLE_KERNEL=0 turns this off.
 """
@@ -11,57 +12,66 @@ import contextvars
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
+from jaxhybrid._tracing.fingerprint import equations
 from jaxhybrid._util.algebra import IN_KERNEL
+from jaxhybrid._util.trees import is_traced, setting
 
+_NEWEST_TESTED = (0, 12, 1)
 # XLA hands a product or sum over more entries than this to a library, which the emitter cannot call.
 _MOST_ENTRIES = 4095
 _OPERATIONS = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp concatenate cond
-    convert_element_type copy cos cosh custom_jvp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
-    erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne
-    neg not or pad pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
-    rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call digamma div dot_general
+    dynamic_slice dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit
+    le lgamma log log1p logistic lt max min mul ne neg not one_minus_square optimization_barrier or pad polynomial
+    pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev round rsqrt
+    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
     unstack while xor
 """
+# These only move entries, so they may be of any size, as a history or the results of a batch are.
+_MOVES = "broadcast_in_dim cond dynamic_slice dynamic_update_slice jit optimization_barrier scan squeeze while"
 _DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+def is_allowed(arrays: Any) -> bool:
+    """Whether a program on these arrays may ask for a kernel: one that several devices share may not."""
+    if os.environ.get("JAXHYBRID_SINGLE_KERNEL") == "0" or jax.__version_info__[:3] > _NEWEST_TESTED:
+        return False
+    if jax.default_backend() != "cpu" or setting("jax_disable_jit"):
+        return False
+    if jax.device_count() == 1 or _each_device_runs_its_own():
+        return True
+    # A caller's `jit` may shard any traced value, and nothing shows that until it compiles.
+    return not is_traced(arrays) and all(
+        len(leaf.devices()) == 1 for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.Array)
+    )
 
 
-def on_one_device(arrays: Any) -> bool:
-    """A program over several devices may be given collectives, unless each device runs its own."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arrays)]
-    return all(mesh.size <= 1 or mesh.are_all_axes_manual for mesh in meshes)
+def _each_device_runs_its_own() -> bool:
+    mesh = jax.sharding.get_abstract_mesh()
+    return not mesh.empty and mesh.are_all_axes_manual
 
 
-def available(entries: int) -> bool:
-    """Whether a kernel can be had here, with products of up to this many entries."""
-    wanted = jax.default_backend() == "cpu" and os.environ.get("JAXHYBRID_SINGLE_KERNEL") != "0"
-    return wanted and entries <= _MOST_ENTRIES
+def is_small(entries: Any) -> bool:
+    """Whether a product or sum over this many entries fits. A symbolic size does not."""
+    return isinstance(entries, int) and entries <= _MOST_ENTRIES
 
 
 def fits(jaxpr: Any) -> bool:
     """Whether this program is safe to compile as one kernel."""
-    known = set(_OPERATIONS.split())
-    for equation in _equations(jaxpr):
+    known, moves = set(_OPERATIONS.split()), set(_MOVES.split())
+    for equation in equations(jaxpr):
         name, types = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
         if name not in known or any(getattr(t, "dtype", None) not in _DTYPES for t in types):
             return False
-        if any(math.prod(t.shape) > _MOST_ENTRIES for t in types):
+        if name not in moves and not all(is_small(math.prod(t.shape)) for t in types):
             return False
         if name == "dot_general" and _multiplies_matrices(equation):
             return False
@@ -77,12 +87,28 @@ def _multiplies_matrices(equation: Any) -> bool:
 
 
 def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, whose program `fits`, as one kernel. On a CPU, `vmap` of it is a kernel that loops over lanes."""
+    """`function` as one kernel, if its whole program `fits`; whoever wrote its parts."""
+
+    def run(*args: Any) -> Any:
+        context = contextvars.copy_context()
+        context.run(IN_KERNEL.set, True)
+        closed, outputs = context.run(jax.make_jaxpr(lambda *args: function(*args), return_shape=True), *args)
+
+        def program(*leaves: Any) -> list[Any]:
+            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves)
+
+        results = (_as_kernel(program) if fits(closed.jaxpr) else program)(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
+    return run
+
+
+def _as_kernel(program: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+    """On a CPU, `vmap` of the result is a kernel that loops over lanes."""
+    from jax.experimental.xla_metadata import set_xla_metadata
 
     @jax.custom_batching.custom_vmap
-    def kernel(*args: Any) -> Any:
-        leaves, treedef = jax.tree.flatten(args)
-
+    def kernel(*leaves: Any) -> list[Any]:
         # The emitter aborts the process on an argument that XLA has optimised out of the call. So an empty array
         # is no argument, and every other one feeds `witness`. One barrier hides the values of the arguments from
         # constant folding, and another keeps the witness alive.
@@ -91,31 +117,26 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             whole = [next(rest) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
             corners = [lax.reshape(lax.slice(a, (0,) * a.ndim, (1,) * a.ndim), ()) for a in given]
             witness = functools.reduce(lax.bitwise_xor, [lax.eq(a, lax.full_like(a, 0)) for a in corners])
-            context = contextvars.copy_context()
-            context.run(IN_KERNEL.set, True)
-            return context.run(function, *jax.tree.unflatten(treedef, whole)), witness
+            return program(*whole), witness
 
         out, witness = jax.jit(call)(*lax.optimization_barrier([leaf for leaf in leaves if jnp.size(leaf)]))
         witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.map(lambda leaf: lax.optimization_barrier((leaf, witness))[0], out)
+        return [lax.optimization_barrier((leaf, witness))[0] for leaf in out]
 
     @kernel.def_vmap
-    def batched(size: int, mapped: Any, *args: Any) -> tuple[Any, Any]:
-        leaves, treedef = jax.tree.flatten(args)
-        flags = jax.tree.leaves(mapped)
-        axes = [0 if flag else None for flag in flags]
+    def batched(size: Any, mapped: list[bool], *leaves: Any) -> tuple[list[Any], list[bool]]:
+        together = jax.vmap(program, tuple(0 if flag else None for flag in mapped))
 
-        def lane(*leaves: Any) -> Any:
-            return function(*jax.tree.unflatten(treedef, leaves))
+        def in_turn(*leaves: Any) -> list[Any]:
+            def lane(i: Any) -> list[Any]:
+                return program(*(leaf[i] if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)))
 
-        def in_turn(*leaves: Any) -> Any:
-            pick = lambda i: [leaf[i] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]  # noqa: E731
-            return lax.map(lambda i: lane(*pick(i)), jnp.arange(size))
+            return lax.map(lane, jnp.arange(size))
 
-        if size == 0 or not on_one_device(leaves):
-            out = jax.vmap(lane, axes)(*leaves)
+        if isinstance(size, int) and size > 0 and is_allowed(leaves):
+            out = lax.platform_dependent(*leaves, cpu=_as_kernel(in_turn), default=together)
         else:
-            out = lax.platform_dependent(*leaves, cpu=single_kernel(in_turn), default=jax.vmap(lane, axes))
-        return out, jax.tree.map(lambda _: True, out)
+            out = together(*leaves)
+        return out, [True] * len(out)
 
     return kernel

@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.trees import is_array, is_number
+from jaxhybrid._util.trees import is_array, is_number, is_series
 
 
 def as_typed(tree: Any) -> Any:
@@ -51,8 +52,8 @@ class Layout:
         carried, leaves = [], []
         for position, (path, leaf) in enumerate(items):
             where = f"`{name}{jax.tree_util.keystr(path)}`"
-            if is_number(leaf) or is_array(leaf):
-                leaves.append(_as_inexact(leaf, where))
+            if is_number(leaf) or is_array(leaf) or is_series(leaf):
+                leaves.append(_as_inexact(np.asarray(leaf) if is_series(leaf) else leaf, where))
             elif path and _hashable(leaf):
                 carried.append((position, leaf))
             else:
@@ -115,4 +116,6 @@ def _as_inexact(leaf: Any, where: str) -> Array:
     whole = isinstance(leaf, numbers.Integral) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
     dtype = jnp.result_type(float if whole else leaf)
     ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type
+    if isinstance(leaf, np.ndarray):  # a copy, since the caller may refill it while the solve runs
+        return jnp.asarray(leaf.astype(dtype))
     return leaf if ready else jnp.asarray(leaf, dtype)

@@ -1,34 +1,40 @@
-"""The user's function, traced once into a program that gives the value and gradient of a flat vector.
+"""The user's function as a program that gives the value and gradient of a flat vector.
 
-Everything that the function reads, in `args` or in its closure, becomes an explicit parameter of that program.
-So one compiled solve serves all data of one shape, and derivatives reach closed-over values too.
+It is traced at every call, so a solve always sees the function as it is now. What is compiled is found again by the
+traced program, never by the identity of Python objects.
 """
 
 import dataclasses
 import functools
-import inspect
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._tracing.gradient import Convention, value_and_gradient
+from jaxhybrid._tracing import cache, kernel
+from jaxhybrid._tracing.arguments import Binding, first_that_works
+from jaxhybrid._tracing.fingerprint import has_outside_rules, of_closed
+from jaxhybrid._tracing.gradient import Convention, scalar_and_aux, value_and_gradient
 from jaxhybrid._tracing.layout import Layout, conjugate
-from jaxhybrid._util.trees import is_array, is_number
+from jaxhybrid._tracing.program import Parameters, Program, Trace
+from jaxhybrid._util.trees import has_tracer, is_staging, setting
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
-    """(x, params) → (f, g, aux). It owns the solves compiled for it, and lives as long as the user's function."""
+    """(x, params) → (f, g, aux)."""
 
-    jaxpr: Any
     layout: Layout
-    outputs: Any  # the shapes and dtypes of (f, gradient leaves, aux)
-    forward: bool
-    _memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    value: Any  # a Program for (f, …, aux) that asks for no derivative
+    with_gradient: Any  # a Program for (f, gradient leaves, aux)
+    kept: bool  # whether a later call can find this objective again, so that its compiled solves are worth keeping
+
+    @property
+    def outputs(self) -> Any:
+        """The shapes and dtypes of (f, gradient leaves, aux)."""
+        return self.with_gradient.outputs
 
     @functools.cached_property
     def dtype(self) -> Any:
@@ -43,6 +49,10 @@ class Objective:
     def _precisions(self) -> list[Any]:
         return [jnp.finfo(dtype) for dtype in (*self.layout.dtypes, self.outputs[0].dtype)]
 
+    @functools.cached_property
+    def fits_kernel(self) -> bool:
+        return kernel.fits(self.with_gradient.jaxpr)
+
     def ravel(self, leaves: Sequence[Array]) -> Array:
         return self.layout.ravel(leaves, self.dtype)
 
@@ -52,105 +62,135 @@ class Objective:
 
     def __call__(self, x: Array, params: Sequence[Any]) -> tuple[Array, Array, Array, Any]:
         """x as rounded to the leaves' dtypes, and f, g and aux there."""
-        leaves, split = self.layout.unravel(x), len(self.jaxpr.constvars)
-        flat = jax.core.eval_jaxpr(self.jaxpr, params[:split], *leaves, *params[split:])
-        f, gradient, aux = jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+        leaves = self.layout.unravel(x)
+        f, gradient, aux = self.with_gradient(leaves, params)
         return self.ravel(leaves), jnp.asarray(f, self.dtype), self.ravel(conjugate(gradient)), aux
 
-    def remembered(self, function: Callable[..., Any], *static: Any) -> Any:
-        """`function(*static)`, worked out once for this objective."""
-        key = (function, *static)
-        if key not in self._memo:
-            self._memo[key] = function(*static)
-        return self._memo[key]
+    def remembered(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """`build()`, worked out once for this objective and key."""
+        return cache.COMPILED.get((self, key), build) if self.kept else build()
 
-    def compiled(self, driver: Callable[..., Any], *static: Any) -> Any:
-        """`driver(*static, ...)` under `jit`."""
-        return self.remembered(_jit, driver, *static)
-
-
-def _jit(driver: Callable[..., Any], *static: Any) -> Any:
-    return jax.jit(functools.partial(driver, *static))
+    def compiled(self, driver: Callable[..., Any], *static: Hashable) -> Any:
+        """`driver(*static, ...)` under `jit`. This objective must be among `static`, or within one of them."""
+        return cache.jitted(driver, *static, keep=self.kept)
 
 
 def trace(
     fun: Callable[..., Any], layout: Layout, x: Sequence[Any], args: Any, convention: Convention
 ) -> tuple[Objective, list[Any]]:
-    """The objective and its parameters: what `fun` closes over, then the numbers in `fun` and `args`.
+    """The objective, and its parameters: everything that `fun` reads, in `args` or elsewhere.
 
     `x` and the arrays in `args` may be `jax.ShapeDtypeStruct`s.
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not {fun!r}.")
-    leaves, treedef = jax.tree.flatten((fun, args))
-    # A Python int is data, unless the function turns out to need its value, as a shape or a loop count.
-    whole = [isinstance(leaf, int) for leaf in leaves]
-    data = [is_array(leaf) or is_number(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves]
-    choices = dict.fromkeys([tuple(data), tuple(d and not w for d, w in zip(data, whole, strict=True))])
-    calls = [_Call(treedef, leaves, traced, layout, x, convention) for traced in choices]
-
-    for call in calls:
-        if call.key in _TRACED:
-            objective, consts, _ = _TRACED[call.key]
-            return objective, [*consts, *call.data]
-    for call in calls[:-1]:
-        try:
-            return call.trace()
-        except (TypeError, IndexError, ValueError):
-            continue
-    return calls[-1].trace()
+    return first_that_works(lambda binding: _Call(binding, layout, list(x), convention).objective(), fun, args)
 
 
-# An entry goes when the function, or any other object that it was traced with, is collected.
-_TRACED: dict[Any, tuple[Objective, list[Any], list[Any]]] = {}
-_MOST_TRACED = 512
-
-
+@dataclasses.dataclass
 class _Call:
-    """One way to split `fun` and `args` into traced data and fixed structure."""
+    binding: Binding
+    layout: Layout
+    x: list[Any]
+    convention: Convention
 
-    def __init__(
-        self,
-        treedef: Any,
-        leaves: list[Any],
-        traced: tuple[bool, ...],
-        layout: Layout,
-        x: Sequence[Any],
-        convention: Convention,
-    ) -> None:
-        self.treedef, self.leaves, self.traced = treedef, leaves, traced
-        self.layout, self.x, self.convention = layout, x, convention
-        self.data = [leaf for leaf, is_data in zip(leaves, traced, strict=True) if is_data]
-        fixed = [leaf for leaf, is_data in zip(leaves, traced, strict=True) if not is_data]
-        # A bound method is a new object at every mention; its two halves are not.
-        self.fixed = [
-            p for leaf in fixed for p in ((leaf.__func__, leaf.__self__) if inspect.ismethod(leaf) else (leaf,))
-        ]
-        names = tuple((type(leaf), leaf) if isinstance(leaf, str | bytes | int) else id(leaf) for leaf in self.fixed)
-        types = tuple(jax.typeof(leaf) for leaf in (*x, *self.data))
-        context = (jnp.result_type(float), jax.default_matmul_precision.value, jax.sharding.get_abstract_mesh())
-        self.key = (treedef, traced, names, layout, types, convention, context)
+    def objective(self) -> tuple[Objective, list[Any]]:
+        layout, convention, staging = self.layout, self.convention, is_staging()
+        if setting("jax_disable_jit") and not has_tracer((self.x, self.binding.data)) and not staging:
+            outputs = self._with_gradient(self.x, self.binding.data)
+            if not has_tracer(outputs):  # else the function closes over a value that is being differentiated
+                untraced = _Untraced(self._with_gradient, jax.eval_shape(lambda: outputs))
+                return Objective(layout, None, untraced, kept=False), self.binding.data
 
-    def trace(self) -> tuple[Objective, list[Any]]:
-        closed, outputs = jax.make_jaxpr(self._evaluate, return_shape=True)(list(self.x), self.data)
-        objective = Objective(closed.jaxpr, self.layout, outputs, self.convention.autodiff == "forward")
-        consts = list(closed.consts)
-        if not any(isinstance(const, jax.core.Tracer) for const in consts):
-            if len(_TRACED) >= _MOST_TRACED:
-                _TRACED.pop(next(iter(_TRACED)), None)
-            _TRACED[self.key] = objective, consts, [_watch(leaf, self.key) for leaf in self.fixed]
-        return objective, [*consts, *self.data]
+        params = Parameters()
 
-    def _evaluate(self, x: list[Array], data: list[Any]) -> tuple[Array, list[Array], Any]:
-        values = iter(data)
-        merged = [next(values) if is_data else leaf for leaf, is_data in zip(self.leaves, self.traced, strict=True)]
-        fun, args = self.treedef.unflatten(merged)
-        return value_and_gradient(lambda x: fun(self.layout.tree(x), *args), self.layout, x, self.convention)
+        def traced(function: Callable[..., Any]) -> Trace:
+            # A new lambda, since JAX would remember a function that it has seen.
+            closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(self.x, self.binding.data)
+            return Trace(closed, outputs, self.binding.data, params, vary_numbers=not staging)
+
+        value = traced(self._with_gradient if convention.value_and_grad else self._value)
+        # JAX's own rules follow from the program. Another's may read anything, so they must be run to be seen.
+        outside_rules = has_outside_rules(value.jaxpr)
+        both = value if convention.value_and_grad else traced(self._with_gradient) if outside_rules else None
+
+        def build(kept: bool = True) -> Objective:
+            program = value.program()
+            return Objective(layout, program, both.program() if both else self._derived(program, params), kept)
+
+        if outside_rules and staging:  # the caller's `jit` keeps what is compiled
+            return build(kept=False), list(params)
+        context = jnp.result_type(float), setting("jax_threefry_partitionable"), jax.sharding.get_abstract_mesh()
+        key: Any = value.key, both and both.key, layout, convention, context
+        if outside_rules and has_tracer(list(params)):
+            key = key, _further_derivatives(build(), self.x, list(params))
+        return cache.OBJECTIVES.get(key, build), list(params)
+
+    def _value(self, x: list[Array], data: list[Any]) -> tuple[Array, Any]:
+        return scalar_and_aux(self.binding.call(self.layout.tree(x), data), self.convention.has_aux)
+
+    def _with_gradient(self, x: list[Array], data: list[Any]) -> tuple[Array, list[Array], Any]:
+        return value_and_gradient(
+            lambda x: self.binding.call(self.layout.tree(x), data), self.layout, x, self.convention
+        )
+
+    def _derived(self, value: Program, params: Parameters) -> "_Closed":
+        """The gradient of the traced value, which spares the user's function a second run."""
+        convention = dataclasses.replace(self.convention, has_aux=True)
+
+        def both(x: list[Array], params: list[Any]) -> Any:
+            return value_and_gradient(lambda x: value(x, params), self.layout, x, convention)
+
+        return _Closed(*jax.make_jaxpr(both, return_shape=True)(self.x, list(params)))
 
 
-def _watch(value: Any, key: Any) -> Any:
-    """A reference that keeps `id(value)` valid while `key` is in the cache."""
-    try:
-        return weakref.ref(value, lambda _, cache=_TRACED: cache.pop(key, None))  # type: ignore[misc]
-    except TypeError:
-        return value
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Closed:
+    """Like a `Program`, for one whose inputs are x and all of the parameters, and whose constants are JAX's own."""
+
+    closed: Any
+    outputs: Any
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.closed.jaxpr
+
+    def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
+        flat = jax.core.eval_jaxpr(self.jaxpr, self.closed.consts, *x, *params)
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Untraced:
+    """Like a `Program`, under `jax.disable_jit()`: the user's function itself runs at every evaluation."""
+
+    function: Callable[..., Any]
+    outputs: Any
+
+    def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
+        return self.function(list(x), list(params))
+
+
+def _further_derivatives(objective: Objective, x: list[Any], params: list[Any]) -> Hashable:
+    """A fingerprint of the derivatives that a solution's own are made of, for custom rules that only they run."""
+    varying = [i for i, p in enumerate(params) if has_tracer(p) and jnp.issubdtype(p.dtype, jnp.inexact)]
+
+    def derivative(program: Any, index: int, mode: str, x: list[Array], params: list[Any]) -> Any:
+        def part(x: list[Array], theta: dict[int, Array]) -> Any:
+            return program(x, [theta.get(i, param) for i, param in enumerate(params)])[index]
+
+        primals = x, {i: params[i] for i in varying}
+        if mode == "forward":
+            return jax.jvp(part, primals, primals)
+        output, pullback = jax.vjp(part, *primals)
+        return pullback(output)
+
+    found = []
+    for program, index in ((objective.value, 0), (objective.with_gradient, 1)):
+        for mode in ("reverse", "forward"):
+            try:
+                found.append(of_closed(jax.make_jaxpr(functools.partial(derivative, program, index, mode))(x, params)))
+                break
+            except Exception:  # the function has no such derivative, so no rule of it can go stale
+                continue
+    return tuple(varying), *found

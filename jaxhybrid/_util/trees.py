@@ -1,4 +1,4 @@
-"""Pytrees and their leaves."""
+"""Pytrees, their leaves, and whether JAX is tracing them."""
 
 import numbers
 from typing import Any, TypeVar
@@ -10,9 +10,23 @@ import numpy as np
 Tree = TypeVar("Tree")
 
 
+def setting(name: str) -> Any:
+    """One of JAX's settings, as it stands in this thread."""
+    return getattr(jax.config, name, None)
+
+
+def has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether all work is being recorded, as inside `jit`. Under a bare `vmap` or `grad` it is not."""
+    return has_tracer(jnp.negative(0))
+
+
 def is_traced(tree: Any) -> bool:
     """Whether work on these arrays would be recorded by a transformation instead of done."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, jnp.negative(0))))
+    return has_tracer(tree) or is_staging()
 
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
@@ -22,6 +36,12 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
 
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_series(leaf: Any) -> bool:
+    """Whether this is a column of numbers from another library, such as a pandas Series."""
+    numeric = getattr(getattr(leaf, "dtype", None), "kind", None) in ("b", "i", "u", "f", "c")
+    return numeric and hasattr(leaf, "__array__") and not is_array(leaf)
 
 
 def is_number(leaf: Any) -> bool:

@@ -1,6 +1,5 @@
 """`as_optax`: one accepted iteration as an optax update."""
 
-import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -22,7 +21,6 @@ from jaxhybrid._solver.transition import advance, initial_state, next_point
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._util.algebra import Number
-from jaxhybrid._util.trees import is_traced
 from jaxhybrid.interop._anchor import anchor
 
 if TYPE_CHECKING:
@@ -107,11 +105,10 @@ def as_optax(
         **extra_args: Any,
     ) -> tuple[Any, OptaxState]:
         layout, given = _checked(updates, state, params, value, grad, value_fn)
-        # A new function at every call: as in optax, `value_fn` is traced again and sees what it closes over now.
         fun = lambda boxed, keywords: value_fn(boxed["params"], **keywords)  # noqa: E731
         args = (_keywords_of(value_fn, extra_args),)
         loop, inputs = prepare_call(fun, layout, given.params, args, {"method": endless, "memory": memory})
-        iterate = _compiled(loop.objective, inputs.params, given)
+        iterate = loop.objective.compiled(_iterate, loop.objective)
         steps, new = iterate(
             inputs.method, inputs.params, state._replace(grad=None, solver=upgraded(state.solver)), given
         )
@@ -162,26 +159,6 @@ def _keywords_of(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> di
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return extra_args
     return {name: value for name, value in extra_args.items() if name in parameters}
-
-
-_PROGRAMS: dict[Any, Any] = {}
-_MOST_PROGRAMS = 16
-
-
-def _compiled(objective: Objective, data: list[Any], given: _Given) -> Any:
-    """`_iterate` under `jit`. Eager updates whose objectives are the same program, on any data, compile once."""
-    iterate = jax.jit(functools.partial(_iterate, objective))
-    if is_traced((data, given)):
-        return iterate
-    x = jax.ShapeDtypeStruct((objective.layout.size,), objective.dtype)
-    text = jax.jit(lambda x, data: objective(x, data), keep_unused=True).lower(x, data).as_text()
-    if "callback" in text:  # which Python function it calls is not in the text
-        return iterate
-    key = (text, objective.layout)
-    _PROGRAMS[key] = iterate = _PROGRAMS.pop(key, iterate)
-    if len(_PROGRAMS) > _MOST_PROGRAMS:
-        _PROGRAMS.pop(next(iter(_PROGRAMS)), None)
-    return iterate
 
 
 def _iterate(

@@ -18,6 +18,7 @@ from jaxhybrid._solver.inverse_hessian import checked_hess_inv0, first_curvature
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid._solver.transition import advance, initial_state, next_point
+from jaxhybrid._tracing.cache import COMPILED, jitted, types_of
 from jaxhybrid._util.checks import require
 from jaxhybrid.curvature import Curvature
 from jaxhybrid.interop._host import HostObjective, mapper
@@ -32,6 +33,7 @@ _MESSAGES = {
     99: "`callback` raised `StopIteration`.",
 }
 _CODES = {Status.CONVERGED: 0, Status.MAXITER: 1, Status.PRECISION: 2, Status.NO_PROGRESS: 2, Status.STOPPED: 99}
+_SCIPYS_C2 = 0.9
 _NONFINITE = (Status.NONFINITE_X, Status.NONFINITE_VALUE, Status.NONFINITE_GRADIENT)
 _COARSE = (
     "The objective computes in float32 or less, so the result has only that accuracy. If it uses JAX, call "
@@ -50,7 +52,8 @@ def as_scipy(method: str | Method = "bfgs-cg", *, memory: Memory = None) -> Call
     """The method as a `method=` for `scipy.optimize.minimize`, with the options and the result of SciPy's BFGS.
 
     The objective is never traced, so it may be plain NumPy. The solver computes in float64; the objective and the
-    callback run under the caller's own JAX settings. Bounds and constraints are refused.
+    callback run under the caller's own JAX settings. Bounds and constraints are refused. `hess` and `hessp` are
+    ignored without a warning, since libraries such as statsmodels pass them unasked.
 
     Args:
         method: A name from `METHODS`, or a `Method`, whose tolerance and budget then replace SciPy's defaults.
@@ -97,8 +100,6 @@ def _minimize(
             f"jaxhybrid minimises without constraints, so it cannot take `{'constraints' if constraints else 'bounds'}`"
             ". Remove them by a change of variables or a penalty, or use SciPy's L-BFGS-B or SLSQP."
         )
-    if hess is not None or hessp is not None:
-        warn("jaxhybrid does not use Hessian information (`hess`, `hessp`).", RuntimeWarning)
     if unknown:
         warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     if np.iscomplexobj(x0):
@@ -185,6 +186,8 @@ def _with_constants(method: Method, c1: Any, c2: Any) -> Method:
     for name in given:
         if not hasattr(method.search, name):
             raise ValueError(f"This method's line search, {type(method.search).__name__}, has no `{name}`.")
+    if c2 is None and c1 is not None and getattr(method.search, "c2", 1) <= c1 < _SCIPYS_C2:
+        given["c2"] = _SCIPYS_C2
     c1, c2 = (given.get(name, getattr(method.search, name, None)) for name in ("c1", "c2"))
     if given and c1 is not None and c2 is not None and not 0 < c1 < c2 < 1:
         raise ValueError(f"'c1' and 'c2' must satisfy 0 < c1 < c2 < 1, but they are {c1} and {c2}.")
@@ -213,13 +216,17 @@ def _run(
 ) -> tuple[_Point, Status, Any]:
     """The last accepted point, why the run ended there, and H. float64 is on only around the solver's own work."""
     with jax.enable_x64(True):
-        method, state = _start(method, x, hess_inv0)
+        method, state = jitted(_start)(method, x, hess_inv0)
     point = None
+    # Looked up once: a pass costs less than finding its program would.
+    one_pass = COMPILED.get(
+        (_advance, types_of((method, state))), lambda: jax.jit(functools.partial(_advance), donate_argnums=1)
+    )
     while True:
         # A trial that overflowed is too far, and the objective need not see it.
         f, g = objective(x) if point is None or np.isfinite(x).all() else (np.nan, x)
         with jax.enable_x64(True):
-            state, reply = _advance(method, state, np.concatenate([x, g, [f]]))
+            state, reply = one_pass(method, state, np.concatenate([x, g, [f]]))
         answer = np.asarray(reply)
         nit, status = int(answer[-2]), Status(int(answer[-1]))
         if point is None or nit > point.nit:
@@ -231,13 +238,11 @@ def _run(
         x = answer[:-2].copy()
 
 
-@jax.jit
 def _start(method: Method, x: Array, hess_inv0: Any) -> tuple[Method, State]:
     method = in_precision(method, x.dtype)
     return method, initial_state(method, x, None, first_curvature(method.model, hess_inv0, x))
 
 
-@functools.partial(jax.jit, donate_argnums=1)
 def _advance(method: Method, state: State, evaluation: Array) -> tuple[State, Array]:
     """From (x, g, f) to (next x, nit, status), each as one vector because every transfer has a fixed cost."""
     n = state.x.size
@@ -245,27 +250,8 @@ def _advance(method: Method, state: State, evaluation: Array) -> tuple[State, Ar
     return state, jnp.append(next_point(state), jnp.stack([state.nit, state.status]).astype(evaluation.dtype))
 
 
-@jax.jit
-def _apply(model: Curvature, H: Any, columns: Array) -> Array:
-    return jax.vmap(model.apply, (None, 1), 1)(H, columns)
-
-
 def _inverse_hessian(model: Curvature, H: Any, n: int) -> Any:
-    from scipy.sparse.linalg import LinearOperator
+    from jaxhybrid.interop._operator import InverseHessianOperator
 
-    def times(columns: Any) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.array(_apply(model, H, np.asarray(columns, np.float64)))
-
-    def todense() -> np.ndarray:
-        matrix = times(np.eye(n))
-        return (matrix + matrix.T) / 2
-
-    def matvec(v: np.ndarray) -> np.ndarray:
-        return times(v.reshape(n, 1))
-
-    if not model.is_limited:
-        return todense()
-    operator = LinearOperator((n, n), matvec=matvec, rmatvec=matvec, matmat=times, dtype=np.float64)
-    operator.todense = todense
-    return operator
+    operator = InverseHessianOperator(model, H, n)
+    return operator if model.is_limited else operator.todense()

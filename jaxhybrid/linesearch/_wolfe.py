@@ -32,7 +32,7 @@ class Wolfe(LineSearch):
     max_trials = 30
 
     def __post_init__(self) -> None:
-        require("c1", self.c1, lambda v: (v > 0) & (v < 0.5), "between 0 and 0.5")
+        require("c1", self.c1, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("c2", self.c2, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("growth", self.growth, lambda v: v >= 2, "at least 2")
 

@@ -1,0 +1,79 @@
+"""How `args`, and the arrays within a `fun` that is a pytree, are handed to the user's function."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxhybrid._util.trees import is_array, is_number, is_series
+
+Found = TypeVar("Found")
+
+# What a function raises when it needs an argument in another form. JAX's errors about tracers are among them.
+_WRONG_FORM = (TypeError, IndexError, ValueError, AttributeError)
+_NEEDS_NUMPY = (
+    "`fun` turned a traced value into a NumPy array or a Python number, so JAX cannot differentiate it. Write it with "
+    "`jax.numpy` in place of `numpy` and `math`, and `jnp.where` in place of `if`. Or leave it as it is, and call "
+    "`scipy.optimize.minimize(fun, x0, method=jaxhybrid.as_scipy())`."
+)
+
+
+class Binding(NamedTuple):
+    """`fun` and `args`, with some of their leaves marked to be traced."""
+
+    treedef: Any
+    leaves: list[Any]
+    traced: list[bool]
+    at_once: bool = False  # JAX works on untraced values at once, so that Python can branch on the results
+
+    @property
+    def data(self) -> list[Any]:
+        return [leaf for leaf, traced in zip(self.leaves, self.traced, strict=True) if traced]
+
+    def call(self, x: Any, data: list[Any]) -> Any:
+        values = iter(data)
+        merged = [next(values) if traced else leaf for leaf, traced in zip(self.leaves, self.traced, strict=True)]
+        fun, args = self.treedef.unflatten(merged)
+        if not self.at_once:
+            return fun(x, *args)
+        with jax.ensure_compile_time_eval():
+            return fun(x, *args)
+
+
+def first_that_works(attempt: Callable[[Binding], Found], fun: Any, args: tuple[Any, ...]) -> Found:
+    """`attempt` with the first of these bindings that the function can work with.
+
+    1. Arrays and floats are traced. A Python int stays one, since a traced int32 would overflow.
+    2. A pandas Series is an array too.
+    3. Everything is as the caller gave it, for code like `if lam > 0` or `y[y > 0]`.
+    4. Ints are traced too, for code that takes them for arrays.
+    """
+    leaves, treedef = jax.tree.flatten((fun, args))
+    abstract = [isinstance(leaf, jax.ShapeDtypeStruct | jax.core.Tracer) for leaf in leaves]
+
+    def binding(leaves: list[Any], ints: bool = False) -> Binding:
+        data = [is_array(leaf) or (is_number(leaf) and (ints or not isinstance(leaf, int))) for leaf in leaves]
+        return Binding(treedef, leaves, [a or b for a, b in zip(abstract, data, strict=True)])
+
+    usual, as_given = binding(leaves), Binding(treedef, leaves, abstract, at_once=True)
+    bindings = [usual]
+    if any(map(is_series, leaves)):
+        bindings.append(binding([np.asarray(leaf) if is_series(leaf) else leaf for leaf in leaves]))
+    bindings.append(as_given)
+    if any(is_number(leaf) and isinstance(leaf, int) for leaf in leaves):
+        bindings.append(binding(leaves, ints=True))
+
+    errors = []
+    for candidate in bindings:
+        try:
+            return attempt(candidate)
+        except _WRONG_FORM as error:
+            errors.append(error)
+    # An error that is not about tracers is the function's own, whichever binding let it get that far.
+    about_tracers = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+    for other in errors:
+        if not isinstance(other, about_tracers):
+            raise other
+    errors[0].args = (f"{_NEEDS_NUMPY}\n\n{errors[0]}",)
+    raise errors[0]

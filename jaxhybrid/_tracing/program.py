@@ -1,0 +1,108 @@
+"""A traced function with everything that it reads made an explicit parameter: arrays, and Python numbers too.
+
+What is left is its operations alone. So one compiled solve serves all data of one shape, and derivatives reach
+closed-over values.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, Var
+
+from jaxhybrid._tracing.fingerprint import fingerprint
+
+# A program with more numbers than this is unrolled over its data, and compiles much sooner with them in place.
+_MOST_NUMBERS = 200
+
+
+class Parameters(list[Any]):
+    """The values that the programs of one call read, each once."""
+
+    def __init__(self) -> None:
+        self._slots: dict[int, tuple[int, Any]] = {}
+
+    def slot(self, value: Any) -> int:
+        if id(value) not in self._slots:
+            self._slots[id(value)] = len(self), value
+            # A solve runs on after its call has returned, when the caller may already be refilling this array.
+            self.append(np.array(value) if isinstance(value, np.ndarray) else value)
+        return self._slots[id(value)][0]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """(leaves of x, parameters) → the function's output."""
+
+    jaxpr: Any  # its inputs: the constants, x, the arguments, the numbers
+    constants: tuple[int, ...]  # each one's slot among the parameters
+    arguments: tuple[int, ...]
+    numbers: tuple[tuple[int, int], ...]  # the slot of its dtype's vector, and its index there
+    outputs: Any  # their shapes and dtypes
+
+    def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
+        numbers = [jax.lax.index_in_dim(params[slot], i, keepdims=False) for slot, i in self.numbers]
+        inputs = [*(params[i] for i in self.constants), *x, *(params[i] for i in self.arguments), *numbers]
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), jax.core.eval_jaxpr(self.jaxpr, [], *inputs))
+
+    def only(self, index: int) -> "Program":
+        """The part of the program that computes this item of its output."""
+        wanted = [i == index for i, item in enumerate(self.outputs) for _ in jax.tree.leaves(item)]
+        try:
+            from jax.interpreters.partial_eval import dce_jaxpr
+        except ImportError:  # the other items are then computed for nothing
+            outvars = [var for var, used in zip(self.jaxpr.outvars, wanted, strict=True) if used]
+            jaxpr = self.jaxpr.replace(outvars=outvars)
+        else:
+            jaxpr = dce_jaxpr(self.jaxpr, wanted, instantiate=True)[0]
+        return dataclasses.replace(self, jaxpr=jaxpr, outputs=self.outputs[index])
+
+
+class Trace:
+    """What `jax.make_jaxpr` of `function(x, arguments)` gave. Its values go into `params`.
+
+    With `vary_numbers` the Python numbers that it read are parameters too.
+    """
+
+    def __init__(self, closed: Any, outputs: Any, arguments: list[Any], params: Parameters, vary_numbers: bool) -> None:
+        self.jaxpr, self.outputs = closed.jaxpr, outputs
+        self._slots = tuple(map(params.slot, closed.consts)), tuple(map(params.slot, arguments))
+        found = _numbers(self.jaxpr) if vary_numbers else {}
+        self._literals = found if len(found) <= _MOST_NUMBERS else {}
+        self._numbers: dict[tuple[int, int], tuple[int, int]] = {}
+        for dtype in dict.fromkeys(literal.aval.dtype for literal in self._literals.values()):
+            places = [place for place, literal in self._literals.items() if literal.aval.dtype == dtype]
+            slot = params.slot(np.array([self._literals[place].val for place in places], dtype))
+            self._numbers |= {place: (slot, i) for i, place in enumerate(places)}
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        """Equal for traces that give the same `program`."""
+        return fingerprint(self.jaxpr, frozenset(self._numbers)), self._slots, jax.tree.structure(self.outputs)
+
+    def program(self) -> Program:
+        jaxpr, inputs = self.jaxpr, {place: Var(self._literals[place].aval) for place in self._numbers}
+        equations = [
+            equation.replace(invars=[inputs.get((i, j), atom) for j, atom in enumerate(equation.invars)])
+            for i, equation in enumerate(jaxpr.eqns)
+        ]
+        opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars, *inputs.values()], eqns=equations)
+        return Program(opened, *self._slots, tuple(self._numbers.values()), self.outputs)
+
+
+def _numbers(jaxpr: Any) -> dict[tuple[int, int], Any]:
+    """The scalars written into a program, by (equation, operand). Not an exponent: a known one is much faster."""
+    return {
+        (i, j): atom
+        for i, equation in enumerate(jaxpr.eqns)
+        for j, atom in enumerate(equation.invars)
+        if _is_number(atom) and (equation.primitive.name, j) != ("pow", 1)
+    }
+
+
+def _is_number(atom: Any) -> bool:
+    kind = getattr(getattr(atom.aval, "dtype", None), "kind", "")
+    return isinstance(atom, Literal) and np.ndim(atom.val) == 0 and kind in ("f", "c", "i")
