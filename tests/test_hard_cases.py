@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from objectives import distance, rosenbrock
-from scipy.optimize import minimize_scalar
+from scipy.special import lambertw
 
 import jaxhybrid as jh
 from jaxhybrid import Status
@@ -175,14 +175,12 @@ def test_start_at_the_minimum():
     assert (res.success, res.nit, res.nfev) == (True, 0, 1)
 
 
-def square_plus_exp(x):
-    return x**2 + jnp.exp(x)
-
-
 def test_unreachable_tolerance():
-    res = jh.minimize(square_plus_exp, np.float32(1), gtol=1e-12)
-    assert_allclose(res.x, minimize_scalar(lambda x: x**2 + np.exp(x)).x, atol=2e-7)
-    assert res.status == (Status.CONVERGED if abs(res.jac) <= 1e-12 else Status.PRECISION)
+    """Each unknown's gradient may round to zero, but not all of a dozen."""
+    weights = np.arange(1, 13, dtype=np.float32)
+    res = jh.minimize(lambda x: jnp.sum(x**2 + weights * jnp.exp(x)), np.ones(12, np.float32), gtol=1e-12)
+    assert_allclose(res.x, -lambertw(weights / 2).real, atol=3e-7)
+    assert res.status == Status.PRECISION and np.linalg.norm(res.jac) > 1e-12
 
 
 def test_tolerance_is_honoured():

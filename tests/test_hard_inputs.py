@@ -36,6 +36,17 @@ def test_lost_precision_names_the_setting():
     assert "jax_enable_x64" in res.message
 
 
+def test_a_message_fits_its_run():
+    def solve(**options):
+        return jh.minimize(lambda x: jnp.sum(jnp.exp(x) - jnp.arange(2.1, 32) * x), np.ones(30), gtol=1e-30, **options)
+
+    end = solve()
+    assert end.status == Status.PRECISION and "float64" not in end.message
+    early, late = solve(maxiter=3), solve(maxiter=int(end.nit) - 2)
+    assert early.status == late.status == Status.MAXITER
+    assert "`maxiter`" in early.message and "`maxiter`" not in late.message and "rounding" in late.message
+
+
 @pytest.mark.parametrize("x0", [0, 0.5, np.int32(1), [0, 1.5], (0, 1), [[0, 1], [2, 3]], np.zeros((2, 2), int)])
 def test_starts_as_people_type_them(x0):
     res = jh.minimize(distance, x0, 3.0)

@@ -62,7 +62,7 @@ def solver(shared):
     def solve(x0, which, index):
         method = shared.replace(direction=OneOf(rules, index))
         res = jh.minimize(chosen, x0, (which,), method=method, gtol=GTOL, maxiter=10_000)
-        return res.x, res.fun, res.success
+        return res.x, res.fun, res.jac, res.success
 
     return names, jax.jit(jax.vmap(solve, (0, 0, None)), compiler_options={"xla_backend_optimization_level": 0})
 
@@ -79,19 +79,20 @@ def test_the_names():
 
 @pytest.mark.parametrize("name", jh.METHODS)
 def test_rosenbrock_is_solved(name):
-    x, _, success = solved(name)
+    x, *_, success = solved(name)
     assert success[0]
     np.testing.assert_allclose(x[0], 1, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", jh.METHODS)
 def test_hard_problems_give_no_nan_and_no_false_success(name):
-    x, fun, success = solved(name)
+    x, fun, jac, success = solved(name)
     f, g = jax.device_get(evaluate(x, WHICH))
     assert np.isfinite(x).all() and np.isfinite(fun).all()
     np.testing.assert_allclose(fun, f, rtol=1e-6, atol=1e-15)  # far down the valley, f cancels eight digits
     assert (fun < np.asarray(evaluate(STARTS, WHICH)[0])).all()
-    np.testing.assert_array_equal(success, np.linalg.norm(g, axis=1) <= GTOL)
+    np.testing.assert_allclose(jac, g, rtol=1e-6, atol=3 * GTOL)  # and the gradient is rounding of the size of GTOL
+    np.testing.assert_array_equal(success, np.linalg.norm(jac, axis=1) <= GTOL)
 
 
 def test_each_name_is_a_different_method():

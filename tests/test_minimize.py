@@ -33,6 +33,8 @@ def positive_definite(n):
         ({"gtol": np.nan}, ValueError, "`gtol`"),
         ({"gtol": "1e-5"}, TypeError, "`gtol`"),
         ({"gtol": np.ones(2)}, ValueError, "`gtol`"),
+        ({"rtol": -1.0}, ValueError, "`rtol`"),
+        ({"rtol": 1e-3, "gtol": 1e-3}, ValueError, "`rtol` or `gtol`"),
         ({"xtol": -1.0}, ValueError, "`xtol`"),
         ({"maxiter": 2.5}, ValueError, "`maxiter`"),
         ({"maxfev": 0}, ValueError, "`maxfev`"),

@@ -32,6 +32,7 @@ def test_a_faint_slope_that_leads_nowhere_does_not_hide_a_level_plateau():
 
     with jax.enable_x64(False):
         res = jh.minimize(fun, [5.0, 89.0, 86.0])
+    assert res.success
     assert_allclose(res.x[1], np.log(2), rtol=1e-4)
 
 
@@ -41,16 +42,17 @@ def test_a_plateau_is_noticed_where_other_unknowns_move_its_slope():
     assert_allclose(res.x, [1, -np.log(1e-7)], rtol=1e-6)
 
 
-def test_a_valley_that_an_offset_hides_from_f_is_no_minimum():
-    """In float32 f moves in steps of 0.06, and the floor of the valley falls by less than that per unit."""
+def test_a_valley_is_followed_to_its_end_whatever_constant_f_has():
+    """In float32, with the constant, f moves in steps of 0.06 and the floor of the valley falls by 16."""
     with jax.enable_x64(False):
-        res = jh.minimize(lambda x: 1e6 + 1e4 * (x[0] - x[1] ** 2) ** 2 + 1e-3 * (x[1] - 30) ** 2, [5.0, 1.0])
-    assert bool(res.success) == bool(abs(res.x[1] - 30) < 0.1)
+        res = jh.minimize(lambda x: 1e6 + 10 * (x[0] - x[1] ** 2) ** 2 + (x[1] - 5) ** 2, [5.0, 1.0])
+    assert res.success and not res.asymptote
+    assert_allclose(res.x, [25, 5], rtol=1e-2)
 
 
 def test_an_asymptote_is_followed_until_f_has_its_digits():
     res = jh.minimize(lambda x: 1 + 1 / jnp.sqrt(1 + x[0] ** 2) + (x[1] - x[0]) ** 2, [5.0, 3.0])
-    assert not res.success or res.fun < 1 + 1e-9
+    assert res.success and res.asymptote and res.fun < 1 + 1e-9
 
 
 def test_a_small_unknown_gets_its_digits_in_float32():

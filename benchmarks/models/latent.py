@@ -40,7 +40,7 @@ def petals(rng: np.random.Generator) -> Draw:
 def _has_collapsed(p: dict[str, np.ndarray]) -> bool:
     """The readings are 0.1 apart, so a Gaussian a hundred times narrower holds one value, and gains by shrinking."""
     weights = np.exp(p["logit"] - p["logit"].max())
-    return bool(np.any((p["log_sd"] < np.log(1e-3)) & (weights > 1e-3)))  # a weight below one reading's holds none
+    return bool(np.any((p["log_sd"] < np.log(1e-3)) & (weights > np.exp(p["log_sd"]))))  # else its peak is too low
 
 
 def low_rank(factors: tuple[Array, Array], matrix: Array) -> Array:

@@ -98,6 +98,8 @@ def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
         nit=outcome.nit,
         nfev=outcome.nfev,
         history=history,
+        asymptote=outcome.asymptote,
+        _at_floor=outcome.at_floor,
     )
 
 

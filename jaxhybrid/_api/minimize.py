@@ -25,6 +25,7 @@ def minimize(
     *,
     method: str | Method = "bfgs-cg",
     gtol: Number | None = None,
+    rtol: Number | None = None,
     maxiter: int | None = None,
     maxfev: int | None = None,
     memory: Memory = None,
@@ -51,8 +52,10 @@ def minimize(
         x0: Any pytree of numbers and arrays, real or complex; or a `State` to resume.
         args: Further arguments of `fun`. Anything but a tuple is one argument.
         method: A name from `METHODS`, or a `Method`. Keywords left at None defer to it.
-        gtol: Succeed if and only if ‖∇f‖₂ ≤ gtol. None converges as far as the dtype allows, whatever the
-            units of f, and then confirms that x is a minimum.
+        gtol: Succeed if and only if ‖∇f‖₂ ≤ gtol. None converges as far as f allows, whatever its units,
+            and succeeds if f cannot be lowered materially from there.
+        rtol: Succeed once the decrease of f that is estimated to remain is below rtol · |f|. Where f tends to zero,
+            also once it is below rtol times the decrease so far, and moves no unknown by more than rtol of its size.
         maxiter: The most accepted steps. The default is 20,000 + 20n, at most a million.
         maxfev: The most evaluations. The default is 10⁸.
         memory: "dense" for the full inverse Hessian, an integer for that many pairs, None to choose by size.
@@ -71,6 +74,7 @@ def minimize(
     options = Options(
         method=method,
         gtol=gtol,
+        rtol=rtol,
         maxiter=maxiter,
         maxfev=maxfev,
         xtol=xtol,

@@ -14,6 +14,7 @@ class Options(TypedDict, total=False):
 
     method: str | Method
     gtol: Number | None
+    rtol: Number | None
     maxiter: int | None
     maxfev: int | None
     xtol: Number | None
@@ -27,7 +28,7 @@ class Options(TypedDict, total=False):
 
 # What other libraries call it, and what to write here.
 _ELSEWHERE = {
-    "tol": "Use `gtol` for the norm of the gradient, or leave it out for all the digits that f has.",
+    "tol": "Use `rtol` for the share of f that may remain, or `gtol` for the norm of the gradient.",
     "jac": "The gradient comes from autodiff. If `fun` returns (value, gradient), pass `value_and_grad=True`.",
     "options": "Pass its entries as keywords, such as `maxiter=100` and `gtol=1e-6`.",
     "bounds": "There are no bounds: change variables, or use a penalty.",

@@ -36,8 +36,9 @@ def _rows(result: Any) -> list[tuple[str, str]]:
 def _batch_rows(result: Any) -> list[tuple[str, str]]:
     status, fun, nit = np.ravel(result.status), np.ravel(result.fun).astype(float), np.ravel(result.nit)
     rows = [("runs", f"{status.size}, of which {np.sum(np.asarray(result.success))} succeeded")]
-    for code, count in collections.Counter(map(Status, status.tolist())).most_common():
-        rows.append(("status", f"{count} {code.name}. {code.message}"))
+    endings = collections.Counter(zip(status.tolist(), np.ravel(result.message), strict=True))
+    for (code, message), count in endings.most_common():
+        rows.append(("status", f"{count} {Status(code).name}. {message}"))
     for label, values in (("fun", fun[np.isfinite(fun)]), ("nit", nit)):
         if values.size:
             rows.append((label, "min {:.6g}, median {:.6g}, max {:.6g}".format(*np.quantile(values, [0, 0.5, 1]))))

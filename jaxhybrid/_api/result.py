@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,7 +12,7 @@ from jaxhybrid._api.printing import describe
 from jaxhybrid._drivers.history import History
 from jaxhybrid._formats.records import stored
 from jaxhybrid._solver.inverse_hessian import InverseHessian
-from jaxhybrid._solver.status import Status
+from jaxhybrid._solver.status import Status, message
 
 
 @stored
@@ -25,6 +26,7 @@ class Result:
         status: A value of `Status`.
         nit: Accepted steps.
         nfev: Evaluations of value and gradient, the one at `x0` included.
+        asymptote: The run succeeded, but x is no minimiser: f has settled, and stays level as x moves on.
     """
 
     x: Any
@@ -37,13 +39,16 @@ class Result:
     nit: Array
     nfev: Array
     history: History | None
+    asymptote: Any = False
+    _at_floor: Any = False  # for the message
 
     @property
     def message(self) -> Any:
         """What happened and what to try: a string, or an array of them for a batch. Not available inside `jit`."""
-        status = np.asarray(self.status)
-        messages = np.frompyfunc(lambda code: Status(code).message, 1, 1)
-        return messages(status)
+        floats = [leaf.dtype for leaf in jax.tree.leaves((self.fun, self.jac))]
+        in_float64 = all(jnp.finfo(dtype).bits >= 64 for dtype in floats)
+        messages = np.frompyfunc(lambda code, *facts: message(Status(code), in_float64, *facts), 3, 1)
+        return messages(*map(np.asarray, (self.status, self.asymptote, self._at_floor)))
 
     def __repr__(self) -> str:
         return describe(self)

@@ -119,7 +119,7 @@ class Batch:
             rows, queued, carries, runs, best = pool
             carries = each(some_passes, jnp.minimum(rows, count - 1), carries)
             finished = carries.state.done & (rows < count)
-            outcomes = loop.end(carries)
+            outcomes = jax.vmap(loop.end)(carries)
             target = jnp.where(finished, rows, capacity)
             runs = jax.tree.map(lambda all_, new: all_.at[target].set(new, mode="drop"), runs, self._kept(outcomes))
             best = best.or_better(Best(jnp.where(finished, first + rows, -1), outcomes).lowest())

@@ -2,7 +2,8 @@
 
 At a minimiser ∇f = 0, so ∇²f dx = −(∂∇f/∂θ) dθ, and df = (∂f/∂θ) dθ. The rule is attached to the finished
 solution, so it is traced only when someone differentiates, and its memory does not depend on the iterations.
-A derivative that does not exist is NaN: that of an unconverged run, or of an x that the equation has no dx for.
+A derivative that does not exist is NaN: that of an unconverged run, and of an x that lies on an asymptote or
+that the equation has no dx for.
 """
 
 import dataclasses
@@ -57,7 +58,7 @@ class _Solution:
         converged = (found.status == int(Status.CONVERGED)) | (found.status == int(Status.PRECISION))
         value = self._part(0)
         of_value = derivative(lambda theta: [value(found.x, theta)], theta, self._both_modes)
-        dx = self._dx(theta, d_theta, converged)
+        dx = self._dx(theta, d_theta, converged & ~found.asymptote)
         if of_value is None and dx is None:
             jax.jvp(lambda theta: value(found.x, theta), (theta,), (d_theta,))  # raises, and names the operation
         dx = _unknown(found.x, d_theta) if dx is None else dx

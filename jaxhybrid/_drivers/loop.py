@@ -10,8 +10,11 @@ from jax import Array, lax
 from jaxhybrid._drivers.history import History, record
 from jaxhybrid._methods.fitting import in_precision
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.inverse_hessian import first_curvature
+from jaxhybrid._solver.restart import is_at_floor
 from jaxhybrid._solver.state import Phase, State
+from jaxhybrid._solver.status import Status
 from jaxhybrid._solver.transition import advance, initial_state, next_point, resume
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.objective import Objective
@@ -43,6 +46,8 @@ class Outcome(NamedTuple):
     status: Array
     nit: Array
     nfev: Array
+    asymptote: Array
+    at_floor: Array  # rounding explains what is left of the gradient
     history: History | None
 
 
@@ -96,15 +101,15 @@ class Loop:
             if until is None:
                 return ~state.done
             # A check belongs to the iteration before it.
-            return ~state.done & ((state.nit < until) | (state.phase != int(Phase.SEARCH)))
+            return ~state.done & ((state.nit < until) | ~state.is_in(Phase.SEARCH, Phase.NUDGE))
 
         return lax.while_loop(going, lambda carry: self.one_pass(inputs, carry), carry)
 
     def end(self, carry: Carry) -> Outcome:
-        state = carry.state
-        return Outcome(
-            state.x, state.fun, state.g, state.H, state.aux, state.status, state.nit, state.nfev, carry.history
-        )
+        state, stop = carry.state, Stopping(eps=self.objective.eps)
+        point, counts = (state.x, state.fun, state.g, state.H, state.aux), (state.status, state.nit, state.nfev)
+        asymptote = state.check.asymptote & (state.status == int(Status.CONVERGED))
+        return Outcome(*point, *counts, asymptote, is_at_floor(stop, state), carry.history)
 
     def solve(self, inputs: Inputs) -> Outcome:
         return self.end(self.run(inputs, self.begin(inputs)))

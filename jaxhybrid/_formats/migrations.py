@@ -6,6 +6,10 @@ To change what is stored: raise `FORMAT`, add a function for each kind that chan
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 FORMAT = 2
 
 Fields = dict[str, Any]
@@ -24,8 +28,26 @@ def migrated(kind: str, version: int, fields: Fields) -> Fields:
 
 
 def _state_from_1(fields: Fields) -> Fields:
-    check, progress = KINDS["Check"](*fields.pop("check")), KINDS["Progress"](*fields.pop("marks"))
-    return fields | {"check": check, "progress": progress, "format": fields["format"] + 1}
+    """The start was not kept, so the origin stands in for it. A check that was under way begins again."""
+    marks, phase, nit, nfev = fields.pop("marks"), fields["phase"], fields["nit"], fields["nfev"]
+    xp = jnp if isinstance(phase, jax.Array) else np
+    zero, zeros, no, count = (xp.zeros_like(a) for a in (fields["fun"], fields["g"], phase > 0, phase))
+    stalls = marks.f_stall, marks.gnorm_stall, marks.tries
+    start = zeros, marks.f0, fields["gnorm"]
+    progress = KINDS["Progress"](*start, marks.f, marks.gnorm, nit - marks.idle, nfev, *stalls, count, count - 1)
+    survey, probes = (zeros, zeros, zeros > 0, zero, zero, no, zero, zero), (zeros, zeros, zeros, zero, zero, count)
+    check = KINDS["Check"](*survey, *probes, count - 1, no, zero, zero, zero, no, no, no, no, count)
+    checking, stalled = 4, 9  # the codes of these phases, then and now
+    phase = xp.where(phase >= checking, count + stalled, phase)
+    return fields | {"check": check, "progress": progress, "phase": phase, "format": fields["format"] + 1}
 
 
-_MIGRATIONS: dict[tuple[str, int], Callable[[Fields], Fields]] = {("State", 1): _state_from_1}
+def _result_from_1(fields: Fields) -> Fields:
+    no = fields["success"] & False
+    return fields | {"asymptote": no, "_at_floor": no}
+
+
+_MIGRATIONS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
+    ("State", 1): _state_from_1,
+    ("Result", 1): _result_from_1,
+}

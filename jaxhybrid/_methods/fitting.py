@@ -35,7 +35,10 @@ def fit(
     method.
     """
     method = resolve(method)
-    stop = method.stopping.replace(eps=eps, **{name: value for name, value in limits.items() if value is not None})
+    given = {name: value for name, value in limits.items() if value is not None}
+    if given.keys() & {"gtol", "rtol"}:  # either one replaces the method's definition of success
+        given = {"gtol": None, "rtol": None} | given
+    stop = method.stopping.replace(eps=eps, **given)
     maxiter = min(20_000 + 20 * n, 1_000_000) if stop.maxiter is None else _count(stop.maxiter)
     maxfev = _count(stop.maxfev) if stop.maxfev is not None else 100_000_000
     curvature = _choose_memory(method.curvature, n, memory, inherited)

@@ -1,69 +1,111 @@
-"""The bookkeeping that notices when a run has stopped making progress."""
-
-from typing import NamedTuple
+"""Noticing that a run has stalled."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._util.algebra import largest
+from jaxhybrid._solver import scales
+from jaxhybrid._solver.state import Progress, State, where_code
+from jaxhybrid._solver.status import Status
 from jaxhybrid._util.trees import select
+from jaxhybrid.linesearch import Sample, Search
 
 # At its rounding floor ‖g‖ scatters over two to three decades from one try to the next (CUTEst's ARGLINC).
 _SCATTER, _TRIES = 300, 30
+# Steps of these shares of x are too long for a run that converges: where f has vanished, and where it has settled.
+_MOVING, _STRIDING = 1e-3, 0.02
+# The further evaluations that a run gets after a check has found fault with it.
+_SECOND_CHANCE = 15
 
 
-@stored
-class Progress(NamedTuple):
-    """What later points are measured against."""
-
-    f0: Array  # no accepted point is higher
-    size0: Array  # ‖x0‖∞, or 1 for a start at the origin
-    f: Array  # f and ‖g‖ when one of them last improved
-    gnorm: Array
-    since: Array  # iterations since then
-    f_stall: Array  # the lowest f and ‖g‖ at any earlier stall
-    gnorm_stall: Array
-    tries: Array  # made at stalls: with a `gtol` all, and else those since f last fell materially
-
-    @staticmethod
-    def at_start(x: Array, f: Array, gnorm: Array) -> "Progress":
-        size, never = largest(x), jnp.full_like(f, jnp.inf)
-        return Progress(f, jnp.where(size > 0, size, 1), f, gnorm, jnp.int32(0), never, never, jnp.int32(0))
-
-    def after_step(self, stop: Stopping, f: Array, gnorm: Array) -> "Progress":
-        better = self._replace(f=jnp.minimum(f, self.f), gnorm=gnorm, since=jnp.int32(0))
-        return select(_improves(stop, f, gnorm, self.f, self.gnorm), better, self._replace(since=self.since + 1))
-
-    def after_stall(self, f: Array, gnorm: Array, tries: Array) -> "Progress":
-        lowest = jnp.minimum(f, self.f_stall), jnp.minimum(gnorm, self.gnorm_stall)
-        return self._replace(gnorm=gnorm, since=jnp.int32(0), f_stall=lowest[0], gnorm_stall=lowest[1], tries=tries)
-
-    def out_of_patience(self, stop: Stopping, nit: Array) -> Array:
-        """A slow run gets longer to show progress, and so does one that must reach a given `gtol`."""
-        if stop.gtol is None:
-            return self.since > 10 + nit // 4
-        return self.since > jnp.where(self.near_gtol(stop), 10, 50 + nit // 4)
-
-    def near_gtol(self, stop: Stopping) -> Array:
-        """Whether a stall came so close to `gtol` that other rounding errors might meet it, and tries are left."""
-        if stop.gtol is None:
-            return jnp.bool_(False)
-        return (self.gnorm_stall < _SCATTER * stop.gtol) & (self.tries < _TRIES)
-
-    def stuck(self, stop: Stopping, f: Array, gnorm: Array) -> Array:
-        """Whether the restart after the last stall has gained nothing."""
-        return ~_improves(stop, f, gnorm, self.f_stall, self.gnorm_stall)
-
-    def scales(self, stop: Stopping, x: Array) -> Array:
-        """The size of each unknown. The floor gives a size to those that converge to zero."""
-        return jnp.maximum(jnp.abs(x), stop.eps ** (1 / 3) * jnp.minimum(self.size0, 1))
-
-    def ran_off(self, stop: Stopping, x: Array, f: Array) -> Array:
-        """Whether x or −f has grown so far that the start is lost in its rounding."""
-        return (largest(x) * stop.eps > jnp.maximum(self.size0, 1)) | (-f * stop.eps > jnp.abs(self.f0) + 1)
+def at_start(x: Array, f: Array, gnorm: Array) -> Progress:
+    never, count = jnp.full_like(f, jnp.inf), jnp.int32(0)
+    return Progress(x, f, gnorm, f, gnorm, count, count, never, never, count, count, jnp.int32(Status.RUNNING))
 
 
-def _improves(stop: Stopping, f: Array, gnorm: Array, f_mark: Array, gnorm_mark: Array) -> Array:
-    return (f + 8 * stop.eps * jnp.abs(f) < f_mark) | (2 * gnorm < gnorm_mark)
+def after_step(stop: Stopping, state: State) -> Progress:
+    progress = state.progress
+    return select(_improves(stop, state, progress.f, progress.gnorm), _marked(state), progress)
+
+
+def after_stall(state: State, fallback: Array) -> Progress:
+    progress = state.progress
+    return _marked(state)._replace(
+        f_stall=jnp.minimum(state.fun, progress.f_stall),
+        gnorm_stall=jnp.minimum(state.gnorm, progress.gnorm_stall),
+        stalls=progress.stalls + 1,
+        quiet_until=state.nfev + _patience(state.nfev),
+        fallback=fallback,
+    )
+
+
+def is_stuck(stop: Stopping, state: State) -> Array:
+    """Whether the restart after the last stall has gained nothing."""
+    return ~_improves(stop, state, state.progress.f_stall, state.progress.gnorm_stall)
+
+
+def is_out_of_patience(stop: Stopping, state: State) -> Array:
+    """A slow run gets longer to show progress, and so does one that must reach a given `gtol`."""
+    progress = state.progress
+    if stop.gtol is not None:
+        return state.nit - progress.nit > jnp.where(is_near_gtol(stop, progress), 10, 50 + state.nit // 4)
+    return state.nfev - progress.nfev >= _patience(progress.nfev) + where_code(_in_doubt(progress), _SECOND_CHANCE, 0)
+
+
+def is_near_gtol(stop: Stopping, progress: Progress) -> Array:
+    """Whether a stall came so close to `gtol` that other rounding errors might meet it, and tries are left."""
+    assert stop.gtol is not None
+    return (progress.gnorm_stall < _SCATTER * stop.gtol) & (progress.stalls < _TRIES)
+
+
+def seems_done(stop: Stopping, state: State, step: Array) -> Array:
+    """Without a `gtol`: whether the search that is about to begin is not worth making. `step` is relative to x."""
+    promised = -state.search.start.slope
+    # An asymptote is plainest while f is still far above its noise, so the first look at one comes early.
+    little = jnp.where(state.check.asymptote, scales.remainder(stop, state) / 30, scales.slight(stop, state) / 2)
+    hope = (scales.has_vanished(stop, state) & (step > _MOVING)) | ((promised <= little) & (step > _STRIDING))
+    if stop.rtol is not None:  # H promises too little where it has not learned yet, hence the tenth
+        hope |= (promised <= stop.rtol / 10 * jnp.abs(state.fun)) | (step <= stop.rtol / 10)
+    return (step <= stop.resolution) | (state.gnorm == 0) | (hope & (state.nfev >= state.progress.quiet_until))
+
+
+def has_met_noise(stop: Stopping, state: State, trial: Sample, noise: Array) -> Array:
+    """Whether a search that changes f but little has met a value that the slopes at neither end explain.
+
+    Then f has become noisier than was known, as it does where terms cancel. To search on would select for errors.
+    """
+    start = state.search.start
+    first, last, change = trial.t * start.slope, trial.t * trial.slope, trial.f - start.f
+    unexplained = jnp.abs(change - (first + last) / 2) > jnp.abs(last - first) / 2 - first / 10 + noise
+    at_stake = jnp.maximum(jnp.maximum(jnp.abs(last - first), jnp.abs(change)), start.f - state.search.f_best)
+    little = at_stake <= 3 * stop.lenient * scales.size_of_f(state)
+    return unexplained & little & (state.nfev >= state.progress.quiet_until)
+
+
+def is_futile(stop: Stopping, state: State, search: Search) -> Array:
+    """Whether a search has outlasted the run's patience, with nothing found and nothing left in its bracket."""
+    empty = -search.start.slope * search.hi.t <= stop.material * scales.size_of_f(state)
+    return empty & (search.f_best >= state.fun - scales.visible(stop, state)) & is_out_of_patience(stop, state)
+
+
+def _patience(nfev: Array) -> Array:
+    """The evaluations that a run may spend after f has stopped moving. The gradient still adds digits to x in them."""
+    return 4 + nfev // 5
+
+
+def _marked(state: State) -> Progress:
+    progress = state.progress
+    return progress._replace(f=jnp.minimum(state.fun, progress.f), gnorm=state.gnorm, nit=state.nit, nfev=state.nfev)
+
+
+def _improves(stop: Stopping, state: State, f_mark: Array, gnorm_mark: Array) -> Array:
+    """Halving the gradient is progress too, where a small one is the aim or a check has found it too large."""
+    flatter = 2 * state.gnorm < gnorm_mark
+    if stop.gtol is not None:
+        return (state.fun + 8 * stop.eps * jnp.abs(state.fun) < f_mark) | flatter
+    least = jnp.maximum(scales.visible(stop, state), stop.wanted / 10 * scales.size_of_f(state))
+    return (state.fun + least < f_mark) | (flatter & _in_doubt(state.progress))
+
+
+def _in_doubt(progress: Progress) -> Array:
+    return progress.fallback == int(Status.NO_PROGRESS)

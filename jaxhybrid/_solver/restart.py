@@ -1,131 +1,162 @@
-"""The rare half of the transition: the first evaluation, and what follows a stall.
+"""The rare half of the transition: the first evaluation, and all that follows a stall.
 
-A run has stalled when a search fails, when it has long made no progress, or when its next step is negligible.
-With `gtol=None` the check then probes whether x is a minimum. If it is not, H is reset and the run goes on; a
-second stall with nothing gained ends it. But a run that stalls just short of a given `gtol` is nudged by a few
-units of rounding and converges again, several times over: what is left of its gradient is chance.
+A run has stalled when a search fails, when it has long made no progress, or when its next step is not worth making. It
+then restarts, and a second stall with nothing gained ends it. Without a `gtol` a check comes first, which may end it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.check import Check
-from jaxhybrid._solver.progress import Progress
+from jaxhybrid._solver import newton, progress, scales, scout, survey, verdict
 from jaxhybrid._solver.state import Phase, Point, State, search_along, where_code
 from jaxhybrid._solver.status import Status
-from jaxhybrid._util.algebra import all_finite, largest, norm, norm_and_dots
+from jaxhybrid._tracing.sharding import cond, zeros_like
+from jaxhybrid._util.algebra import all_finite, dot, largest, norm, norm_and_dots, total
 from jaxhybrid._util.trees import select
 
 # A fresh H is this much larger than its first trial step needs: the update mends too large an H more quickly.
 _OPTIMISM = 10.0
+# H is kept after a check if it predicted the check's gain to within this factor.
+_AGREEMENT = 10.0
+# A first trial promises no more than this many times what is at stake: f, or its change if x went to zero.
+_BOLDEST = 100.0
 
 
-class _Plan(NamedTuple):
-    """What to do about a stall: end with `status`, evaluate at `step` as a probe, move by it, or search along it."""
-
-    status: Array
-    probing: Array
-    nudging: Array
-    step: Array
-    check: Check
-    progress: Progress
-
-
-def restart(method: Method, state: State, point: Point) -> State:
-    """Begin a search with a fresh H, or ask for the check's next probe, or end the run."""
-    stop, model = method.stopping, method.model
-    first, warm = state.starting, state.phase == int(Phase.WARM_START)
-    state = state._replace(progress=select(first, Progress.at_start(state.x, state.fun, state.gnorm), state.progress))
-
-    stuck = state.progress.stuck(stop, state.fun, state.gnorm) | (not method.safeguarded)
-    plan = _probe(stop, state, point, stuck) if stop.gtol is None else _give_up_or_retry(method, state, stuck)
-    stationary = (plan.status == int(Status.CONVERGED)) | (state.gnorm == 0)
-    unconfirmed = (plan.status > int(Status.CONVERGED)) | (stationary & _at_edge(stop, state))
-    ran_off = unconfirmed & state.progress.ran_off(stop, state.x, state.fun)
-    status = where_code(first, _judge_start(state), where_code(ran_off, Status.UNBOUNDED, plan.status))
-    probing = plan.probing & ~first
-
-    # A run's first trial has unit length, or as much more as it takes to change a very large x.
-    length = norm(jnp.where(first, stop.eps**0.5 * state.x, plan.step))
-    length = jnp.where(first, jnp.maximum(1, length), length)
-    scale = _OPTIMISM * length / state.gnorm if method.safeguarded else jnp.ones_like(length)
-    fresh = model.reset(state.H, jnp.where((scale > 0) & (scale < jnp.inf), scale, 1))
-    H, Hg = model.at(select(warm | probing | (status != int(Status.RUNNING)), state.H, fresh), state.g)
-
-    d = jnp.where(first, -Hg, plan.step)
-    d_norm, slope = norm_and_dots(d, state.g)
-    t = length / d_norm if method.safeguarded else method.search.first_step(slope, 0 * length, length)
-    progress = select(first | probing, state.progress, plan.progress)
-    state = state._replace(H=H, Hg=Hg, progress=progress, check=plan.check, status=status)
-    state = search_along(method, state, d, slope, jnp.where(first & ~warm, t, 1), Phase.SEARCH)
-    search = state.search._replace(t=jnp.where(probing, 1, state.search.t), settling=plan.nudging & ~first)
-    return state._replace(search=search, phase=where_code(probing, Phase.CHECK, Phase.SEARCH))
-
-
-def _judge_start(state: State) -> Array:
-    status = where_code(jnp.isfinite(state.gnorm), Status.RUNNING, Status.NONFINITE_GRADIENT)
-    status = where_code(jnp.isfinite(state.fun), status, Status.NONFINITE_VALUE)
-    return where_code(all_finite(state.x), status, Status.NONFINITE_X)
-
-
-def _at_edge(stop: Stopping, state: State) -> Array:
-    """Whether x is so large that a vanishing gradient confirms nothing, since a slope like 1/x underflows there.
-
-    A gradient of exactly zero cannot be probed, so it is doubted as soon as 1/x² underflows; unless f is zero too.
-    """
-    edge = stop.eps / float(jnp.finfo(state.x.dtype).tiny)
-    return largest(state.x) > jnp.where((state.gnorm == 0) & (state.fun != 0), edge**0.5, edge)
-
-
-def _probe(stop: Stopping, state: State, point: Point, stuck: Array) -> _Plan:
-    """Without a `gtol`, the check decides; and its Newton step is the way out of a false stall."""
-    w = state.progress.scales(stop, state.x)
-    probed = state.check.after_probe(stop, state.g, point.g - state.g, w)
-    check, convex = select(state.phase == int(Phase.CHECK), probed, (Check.begin(state.g, w), jnp.bool_(True)))
-    confirmed, undecided = check.verdict(stop, state.fun, stuck, convex)
-    probing = ~confirmed & undecided
-    tries = jnp.where(state.progress.f_stall - state.fun > stop.leniency * jnp.abs(state.fun), 0, state.progress.tries)
-    tried, step = _last_doubt(stop, state, check, w, tries)
-    step = jnp.where(probing, check.probe_length(stop) * check.p, jnp.where(confirmed, step, check.z))
-    status = where_code(stuck & ~probing & ~confirmed, Status.NO_PROGRESS, Status.RUNNING)
-    status = where_code(confirmed & (tried == tries), Status.CONVERGED, status)
-    progress = state.progress.after_stall(state.fun, state.gnorm, jnp.where(confirmed, tried, tries))
-    return _Plan(status, probing, jnp.bool_(False), step * w, check, progress)
-
-
-def _last_doubt(stop: Stopping, state: State, check: Check, w: Array, tries: Array) -> tuple[Array, Array]:
-    """A confirmed point may deserve two more searches: one down a faint slope, then one across level ground.
-
-    Returns which is due (1 or 2, or `tries` for neither), and its direction in units of w.
-    """
-    size = jnp.abs(state.fun)
-    # At a minimum a probe swamps what is left of the gradient. An idle entry may belong to an unknown on a
-    # plateau, such as a saturated exponential's. If it has underflowed, the way off is most likely towards zero.
-    idle = check.idle & (size > stop.resolution * check.unit)
-    downhill, inwards = jnp.where(idle, -jnp.sign(state.g), 0), jnp.where(idle & (state.g == 0), -jnp.sign(state.x), 0)
-    sloped, flat = jnp.any(downhill != 0), jnp.any(inwards != 0)
-    # An unknown below the floor of w may be small rather than zero, and still lack digits that matter to f.
-    change = jnp.abs(check.z * w / state.x)
-    rough = jnp.any((change > stop.resolution) & (10 * change < 1)) & (check.gain * check.unit > stop.leniency * size)
-    first = (tries == 0) & (sloped | rough)
-    step = jnp.where(first, jnp.where(sloped, downhill / 10, check.z), inwards / 10)
-    return where_code(first, 1, where_code(flat, 2, tries)), step
-
-
-def _give_up_or_retry(method: Method, state: State, stuck: Array) -> _Plan:
-    """With a `gtol`, a stall is never a success. It is put down to precision if g is small beside f, or f is 0."""
+def between_searches(method: Method, state: State, point: Point) -> State:
+    """Take the state through each phase that it comes to, until it asks for an evaluation or has ended."""
     stop = method.stopping
-    w = state.progress.scales(stop, state.x)
-    check = Check.begin(state.g, w)
-    relative_f = jnp.abs(state.fun) / check.unit
-    at_floor = (stop.leniency * relative_f >= 1) | ((relative_f <= stop.resolution) & (state.nit > 0))
-    progress = state.progress.after_stall(state.fun, state.gnorm, state.progress.tries + 1)
-    nudging = progress.near_gtol(stop) & method.safeguarded
-    status = where_code(stuck & ~nudging, where_code(at_floor, Status.PRECISION, Status.NO_PROGRESS), Status.RUNNING)
+
+    def during(phase: Phase, function: Callable[..., State], state: State, *args: Point) -> State:
+        now = state.is_in(phase) & ~state.done
+        return cond(now, lambda state: function(method, state, *args), lambda state: state, state)
+
+    first = state.is_in(Phase.START, Phase.WARM_START)
+    state = cond(first, lambda state: _after_start(state, point), lambda state: state, state)
+    if stop.gtol is None:
+        # Each evaluation serves one phase, so a phase comes before any that can ask for it.
+        state = during(Phase.SCOUT, scout.after_scout, state, point)
+        state = during(Phase.PROBE, newton.after_probe, state, point)
+        state = during(Phase.MIRROR, survey.after_mirror, state, point)
+        state = during(Phase.SURVEY, survey.after_survey, state, point)
+        state = during(Phase.STALLED, _check_or_end, state)
+        state = during(Phase.NEXT_PROBE, newton.next_probe, state)
+        state = during(Phase.NEXT_RAY, scout.next_ray, state)
+        state = during(Phase.VERDICT, _judge, state)
+    else:
+        state = during(Phase.STALLED, _retry_or_end, state)
+    restarting = state.is_in(Phase.DESCEND, Phase.RESTART) & ~state.done
+    state = cond(restarting, lambda state: _restart(method, state), lambda state: state, state)
+    unbounded = state.done & ~first & verdict.is_unbounded(stop, state)
+    return state._replace(status=where_code(unbounded, Status.UNBOUNDED, state.status))
+
+
+def _after_start(state: State, point: Point) -> State:
+    status = where_code(jnp.isfinite(point.gnorm), Status.RUNNING, Status.NONFINITE_GRADIENT)
+    # A gradient of zero may be an overflow's, so it is checked; unless f is zero too, or has no unknowns.
+    stationary = point.gnorm == 0
+    status = where_code(stationary & ((point.fun == 0) | (point.x.size == 0)), Status.CONVERGED, status)
+    status = where_code(jnp.isfinite(point.fun), status, Status.NONFINITE_VALUE)
+    gnorm0 = jnp.where(state.is_in(Phase.WARM_START), jnp.inf, point.gnorm)
+    return state._replace(
+        **point._asdict(),
+        progress=progress.at_start(point.x, point.fun, point.gnorm)._replace(gnorm0=gnorm0),
+        status=where_code(all_finite(point.x), status, Status.NONFINITE_X),
+        phase=where_code(stationary, Phase.STALLED, Phase.DESCEND),
+    )
+
+
+def _check_or_end(method: Method, state: State) -> State:
+    """Without a `gtol`. The last check's verdict stands if nothing has been gained since."""
+    status = where_code(progress.is_stuck(method.stopping, state), state.progress.fallback, Status.RUNNING)
+    return survey.begin(method, state)._replace(status=status)
+
+
+def _judge(method: Method, state: State) -> State:
+    """End the run, or have it try Newton's step."""
+    stop, found = method.stopping, verdict.evidence(method.stopping, state)
+    fallback = where_code(verdict.is_plausible(stop, found), Status.CONVERGED, Status.NO_PROGRESS)
+    slope = _slope_after_check(state, dot(state.g, state.check.z))
+    status = where_code((jnp.abs(slope) > 0) & method.safeguarded, Status.RUNNING, fallback)
+    return state._replace(
+        d=-jnp.sign(slope) * state.check.z,
+        progress=progress.after_stall(state, fallback),
+        status=where_code(verdict.is_certain(stop, found), Status.CONVERGED, status),
+        phase=jnp.int32(Phase.RESTART),
+    )
+
+
+def _slope_after_check(state: State, slope: Array) -> Array:
+    """On the way to a scout's find the slope is too faint to guide a search, so the secant stands in for it."""
+    return jnp.where(state.check.lower, -state.check.gain, slope)
+
+
+def _retry_or_end(method: Method, state: State) -> State:
+    """With a `gtol`, a stall is never a success.
+
+    A run that stalls just short of `gtol` is nudged by a few units of rounding and converges again, several times over:
+    what is left of its gradient is chance.
+    """
+    stop, sizes = method.stopping, scales.sizes(state)
+    failure = where_code(is_at_floor(stop, state), Status.PRECISION, Status.NO_PROGRESS)
+    stuck, marks = progress.is_stuck(stop, state) | (not method.safeguarded), progress.after_stall(state, failure)
+    nudging = progress.is_near_gtol(stop, marks) & method.safeguarded
     # Each nudge is longer than the last, so that none repeats another.
-    t = check.probe_length(stop) * jnp.where(nudging, 8 * stop.eps**0.5 * progress.tries.astype(w.dtype), 1)
-    return _Plan(status, jnp.bool_(False), nudging, t * check.p * w, state.check, progress)
+    share = jnp.where(nudging, 8 * stop.eps * marks.stalls.astype(sizes.dtype), stop.eps**0.5)
+    downhill = -state.g * sizes
+    return state._replace(
+        d=share * (downhill / largest(downhill)) * sizes,
+        progress=marks,
+        status=where_code(stuck & ~nudging, failure, Status.RUNNING),
+        phase=jnp.int32(Phase.RESTART),
+    )
+
+
+def is_at_floor(stop: Stopping, state: State) -> Array:
+    """Whether rounding explains the gradient that is left: it is small beside f, or f is zero."""
+    small = scales.steepness(state, state.g) <= min(stop.lenient, stop.eps ** (1 / 3)) * jnp.abs(state.fun)
+    return small | (newton.is_zero(stop, state) & (state.nit > 0))
+
+
+def _restart(method: Method, state: State) -> State:
+    """Begin a search with a fresh H: along −Hg to descend, and after a stall along the step that it has left in d."""
+    stop, model, check = method.stopping, method.model, state.check
+    descend = state.is_in(Phase.DESCEND)
+    given = descend & (state.progress.gnorm0 == jnp.inf)
+    length = jnp.where(descend, _first_length(method, state), norm(state.d))
+    diagonal, keep, phase = zeros_like(state.x) + _OPTIMISM * length / state.gnorm, given, jnp.int32(Phase.SEARCH)
+    if stop.gtol is None:
+        by_survey, by_H = dot(check.units * state.g, check.units * state.g) / 2, dot(state.g, state.Hg) / 2
+        diagonal = jnp.where(descend, diagonal, _OPTIMISM * jnp.maximum(1, check.gain / by_survey) * check.units**2)
+        keep |= ~descend & (check.lower | ((check.gain < _AGREEMENT * by_H) & (by_H < _AGREEMENT * check.gain)))
+    elif method.safeguarded:
+        phase = where_code(progress.is_near_gtol(stop, state.progress), Phase.NUDGE, phase)
+    diagonal = jnp.maximum(jnp.where(diagonal < jnp.inf, diagonal, 1), jnp.finfo(diagonal.dtype).tiny)
+    fresh = model.reset_to(state.H, diagonal if method.safeguarded else zeros_like(state.x) + 1)
+    H, Hg = model.at(select(keep, state.H, fresh), state.g)
+
+    d = jnp.where(descend, -Hg, state.d)
+    d_norm, slope = norm_and_dots(d, state.g)
+    slope = jnp.where(descend, slope, _slope_after_check(state, slope))
+    t = length / d_norm if method.safeguarded else method.search.first_step(slope, 0 * length, length)
+    state = search_along(method, state._replace(H=H, Hg=Hg), d, slope, jnp.where(descend & ~given, t, 1), phase)
+    return with_care(method, state, state.search.t)
+
+
+def _first_length(method: Method, state: State) -> Array:
+    """One; more if that would not change a very large x, and less if a tiny unknown makes the gradient huge."""
+    at_stake = jnp.maximum(jnp.abs(state.fun), total(jnp.abs(state.g * state.x)))
+    short = _BOLDEST * at_stake / state.gnorm
+    return jnp.where((short > 0) & (short < 1), short, jnp.maximum(1, norm(method.stopping.eps**0.5 * state.x)))
+
+
+def with_care(method: Method, state: State, longest: Array) -> State:
+    """Where f is noisy it may be far noisier further on, so the search that begins goes no further than `longest`."""
+    if method.stopping.gtol is not None:
+        return state
+    t_max = state.search.t_max
+    t_max = jnp.where(scales.is_noisy(method.stopping, state), jnp.minimum(t_max, longest), t_max)
+    return state._replace(search=state.search._replace(t_max=t_max))

@@ -24,27 +24,43 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """What happened, and what to try."""
-        return _MESSAGES[self]
+        return message(self)
 
 
-_FLOAT64 = "use float64, which needs jax.config.update('jax_enable_x64', True)"
+def message(status: Status, in_float64: bool = False, asymptote: bool = False, at_floor: bool = False) -> str:
+    """The message that fits a run with this status. `at_floor`: rounding explains what is left of its gradient."""
+    if asymptote:
+        return _ASYMPTOTE
+    text = _AT_FLOOR if at_floor and status in (Status.MAXITER, Status.MAXFEV) else _MESSAGES[status]
+    return text.format(or_float64="" if in_float64 else _OR_FLOAT64)
+
+
+_OR_FLOAT64 = "; or use float64, which needs jax.config.update('jax_enable_x64', True)"
+_ASYMPTOTE = (
+    "f has settled, but there is no finite minimiser this way: f stays level as x moves on, as with separated classes "
+    "or a variance that tends to zero. Trust f, not the size of x. To pin x down, add a penalty or drop that parameter."
+)
+_AT_FLOOR = (
+    "The budget ran out, but the gradient is already down to its rounding, so a larger one will hardly help. "
+    "Loosen the tolerance or leave it at None{or_float64}."
+)
 
 _MESSAGES = {
     Status.RUNNING: "Not finished. Call `step` again, or pass the state to `minimize`.",
-    Status.CONVERGED: "Converged: the gradient vanishes to the tolerance.",
+    Status.CONVERGED: "Converged: the gradient meets `gtol`; or, without one, f cannot be lowered materially.",
     Status.MAXITER: "Reached the iteration limit. Raise `maxiter`, or rescale the unknowns to similar sizes.",
     Status.MAXFEV: "Reached the evaluation limit. Raise `maxfev`, or rescale the unknowns to similar sizes.",
     Status.PRECISION: (
         "At the limit of floating-point precision, with the gradient still above `gtol`. "
-        f"Loosen `gtol` or leave it at None; or {_FLOAT64}."
+        "Loosen `gtol` or leave it at None{or_float64}."
     ),
     Status.NO_PROGRESS: (
         "The line search finds no lower point, yet x could not be confirmed as a minimum. Check that the objective "
         "is smooth and finite near x and that its gradient is right. If so, precision is the limit: "
-        f"rescale the unknowns, or {_FLOAT64}."
+        "rescale the unknowns{or_float64}."
     ),
     Status.UNBOUNDED: (
-        "The objective seems unbounded below, or has no minimum at a finite x. Check its sign, or add a penalty."
+        "The objective seems unbounded below: it fell until the floats ran out. Check its sign, or add a penalty."
     ),
     Status.NONFINITE_X: "`x0` holds NaN or inf. Start from a finite point.",
     Status.NONFINITE_VALUE: "The objective is NaN or inf at `x0`. Start where it is finite.",

@@ -13,17 +13,21 @@ from jax import Array
 
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver.check import Check
-from jaxhybrid._solver.progress import Progress
-from jaxhybrid._solver.restart import restart
-from jaxhybrid._solver.state import Phase, Point, State, search_along, where_code
+from jaxhybrid._solver import progress, scales
+from jaxhybrid._solver.restart import between_searches, with_care
+from jaxhybrid._solver.state import Check, Phase, Point, State, search_along, where_code
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.sharding import cond, zeros_like
-from jaxhybrid._util.algebra import Number, dot, norm, norm_and_dots
+from jaxhybrid._util.algebra import computed_once, dot, norm, norm_and_dots
 from jaxhybrid._util.trees import select
 from jaxhybrid.curvature._model import Pair
 from jaxhybrid.directions import Step
 from jaxhybrid.linesearch._search import Sample, Search
+
+# A gradient that grows by this factor within this many iterations shows that the run began beside a saddle.
+_SURGE, _EARLY = 10, 5
+# Where f is noisy, a search extends a step only up to this share of x.
+_CAREFUL = 0.15
 
 
 def initial_state(method: Method, x: Array, aux: Any = None, H: Any = None) -> State:
@@ -38,8 +42,8 @@ def initial_state(method: Method, x: Array, aux: Any = None, H: Any = None) -> S
         g_prev=zeros,
         alpha=zero,
         search=Search.begin(zero, zero, zero, zero),
-        check=Check(zeros, zeros, zeros, zeros > 0, zero, zero, zero, count),
-        progress=Progress(zero, zero, zero, zero, count, zero, zero, count),
+        check=Check.blank(zeros),
+        progress=progress.at_start(x, zero, zero),
         phase=jnp.int32(Phase.START if H is None else Phase.WARM_START),
         nit=count,
         nfev=count,
@@ -66,19 +70,27 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
     finite = jnp.isfinite(fun) & jnp.isfinite(gnorm) & ~jnp.isnan(slope)
     point = Point(x, fun, g, jnp.where(finite, gnorm, jnp.nan), aux)
     trial = Sample(state.search.t, jnp.where(finite, fun, jnp.nan), slope)
-    noise = method.stopping.noise * jnp.abs(state.fun)
-    searching = state.phase <= int(Phase.SECOND_SEARCH)
+    stop, searching, nudging = method.stopping, state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH), state.is_in(Phase.NUDGE)
+    noise, in_noise = stop.noise * jnp.abs(state.fun), jnp.bool_(False)
+    watchful = stop.gtol is None and method.safeguarded
+    if watchful:
+        noise = jnp.maximum(noise, scales.visible(stop, state))
+        noise, in_noise = computed_once((noise, progress.has_met_noise(stop, state, trial, noise)))
 
     def retry(state: State) -> State:
         search, failed = method.search.retry(state.search, trial, noise)
-        state = state._replace(search=search, phase=where_code(searching & failed, Phase.STALLED, state.phase))
-        return select(state.starting, state._replace(**point._asdict()), state)
+        if watchful:
+            failed |= in_noise | progress.is_futile(stop, state, search)
+        phase = where_code((searching & failed) | nudging, Phase.STALLED, state.phase)
+        return state._replace(search=select(searching, search, state.search), phase=phase)
 
-    accepted = searching & _acceptable(method, state, trial, point.gnorm, noise)
+    accepted = searching & ~in_noise & _acceptable(method, state, trial, point.gnorm, noise)
+    accepted = (accepted | (nudging & (trial.f < state.fun + noise))) & (trial.f <= state.progress.f0)
+    state = state._replace(nfev=state.nfev + 1)
     state = cond(accepted, lambda state: _accept(method, state, point), retry, state)
-    unusual = (state.phase > int(Phase.SECOND_SEARCH)) & ~state.done
-    state = cond(unusual, lambda state: restart(method, state, point), lambda state: state, state)
-    return within_budget(method, state._replace(nfev=state.nfev + 1))
+    rare = ~state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH) & ~state.done
+    state = cond(rare, lambda state: between_searches(method, state, point), lambda state: state, state)
+    return within_budget(method, state)
 
 
 def within_budget(method: Method, state: State) -> State:
@@ -87,29 +99,22 @@ def within_budget(method: Method, state: State) -> State:
     assert stop.maxiter is not None and stop.maxfev is not None, "`fit` sets the budgets"
     status = where_code(~state.done & (state.nfev >= stop.maxfev), Status.MAXFEV, status)
     # The check may still confirm the last iteration that the budget allows.
-    last = (state.nit >= stop.maxiter) & (state.phase <= int(Phase.SECOND_SEARCH))
+    last = (state.nit >= stop.maxiter) & state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH, Phase.NUDGE)
     status = where_code(~state.done & last, Status.MAXITER, status)
-    met = state.gnorm <= _gtol(method)
-    if stop.gtol is None:
-        met &= status != int(Status.UNBOUNDED)
-    return state._replace(status=where_code(met, Status.CONVERGED, status))
-
-
-def _gtol(method: Method) -> Number:
-    return 0.0 if method.stopping.gtol is None else method.stopping.gtol
+    if stop.gtol is not None:
+        status = where_code(state.gnorm <= stop.gtol, Status.CONVERGED, status)
+    return state._replace(status=status)
 
 
 def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise: Array) -> Array:
-    search = state.search
-    # A search that is settling from its very first trial is a nudge, which need not lower f.
-    settled = search.settling & (trial.f < state.fun + jnp.where(search.trials == 0, noise, 0))
-    # One that begins level, on a plateau, can only settle for a lower f.
-    accepted = (method.search.accepts(search, trial, noise) & (search.start.slope < 0)) | settled
+    search, gtol = state.search, method.stopping.gtol
+    accepted = method.search.accepts(search, trial, noise) & (search.start.slope < 0)
+    accepted |= search.settling & (trial.f < state.fun)
     if method.safeguarded:
         # Within the rounding of f one point is as low as another, so take any that meets the tolerance.
         as_low = (trial.f <= state.fun + noise) & (-trial.t * search.start.slope <= noise)
-        accepted |= as_low & (gnorm <= _gtol(method))
-    return accepted & (trial.f <= state.progress.f0)
+        accepted |= as_low & (gnorm <= (0 if gtol is None else gtol))
+    return accepted
 
 
 def _accept(method: Method, state: State, point: Point) -> State:
@@ -121,7 +126,7 @@ def _accept(method: Method, state: State, point: Point) -> State:
     slope = dot(state.g, d)
     t = method.search.first_step(slope, state.fun - point.fun, state.search.t)
     second = search_along(method, state, d, slope, t, Phase.SECOND_SEARCH)
-    refused &= (state.phase == int(Phase.SEARCH)) & (slope < 0) & (state.nit > 0)
+    refused &= state.is_in(Phase.SEARCH) & (slope < 0) & (state.nit > 0)
     return cond(refused, lambda _: second, lambda state: _move(method, state, point), state)
 
 
@@ -130,10 +135,10 @@ def _move(method: Method, state: State, point: Point) -> State:
     stop, g = method.stopping, point.g
     s, decrease, alpha = point.x - state.x, state.fun - point.fun, state.search.t
     H, Hg = method.model.update(state.H, Pair(s, g - state.g, g, state.g, state.Hg))
-    progress = state.progress.after_step(stop, point.fun, point.gnorm)
     state = state._replace(
-        **point._asdict(), H=H, Hg=Hg, d_prev=state.d, g_prev=state.g, alpha=alpha, progress=progress, nit=state.nit + 1
+        **point._asdict(), H=H, Hg=Hg, d_prev=state.d, g_prev=state.g, alpha=alpha, nit=state.nit + 1
     )
+    state = state._replace(progress=progress.after_step(stop, state))
 
     d = method.direction(Step(g, state.g_prev, state.d_prev, alpha), Hg)
     slope = dot(g, d)
@@ -142,12 +147,22 @@ def _move(method: Method, state: State, point: Point) -> State:
     state = search_along(method, state, d, slope, t, Phase.SEARCH)
 
     uphill = ~((slope < 0) & (slope > -jnp.inf))
-    stalled = (uphill | progress.out_of_patience(stop, state.nit)) if method.safeguarded else False
-    status = state.status if method.safeguarded else where_code(uphill, Status.UPHILL, state.status)
+    stalled = (uphill | progress.is_out_of_patience(stop, state)) if method.safeguarded else False
+    status = state.status if method.safeguarded else where_code(uphill & (state.gnorm > 0), Status.UPHILL, state.status)
     if stop.gtol is None:
-        stalled |= jnp.all(jnp.abs(t * d) <= stop.resolution * progress.scales(stop, state.x))
+        unit_step = scales.relative(state, d)
+        state = with_care(method, state, jnp.maximum(state.search.t, _CAREFUL / unit_step))
+        stalled |= progress.seems_done(stop, state, state.search.t * unit_step)
     if stop.ftol is not None:
         status = where_code(jnp.abs(decrease) <= stop.ftol * jnp.abs(state.fun), Status.SMALL_DECREASE, status)
     if stop.xtol is not None:
         status = where_code(norm(s) <= stop.xtol, Status.SMALL_STEP, status)
-    return state._replace(phase=where_code(stalled, Phase.STALLED, state.phase), status=status)
+    state = state._replace(phase=where_code(stalled, Phase.STALLED, state.phase), status=status)
+    return _rescaled_after_surge(state) if method.safeguarded and method.model.is_dense else state
+
+
+def _rescaled_after_surge(state: State) -> State:
+    """Beside a saddle the first gradient is no measure of the others, and has made a dense H far too large."""
+    surged = (state.nit <= _EARLY) & (state.gnorm > _SURGE * state.progress.gnorm0)
+    marks = state.progress._replace(gnorm0=jnp.where(surged, state.gnorm, state.progress.gnorm0))
+    return state._replace(progress=marks, phase=where_code(surged, Phase.DESCEND, state.phase))

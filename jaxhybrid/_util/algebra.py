@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhybrid._util.trees import Tree
+
 Number = float | Array
 
 # On a CPU each reduction in a program adds 0.3 µs to every call of it: together, a third of a tiny solve. So inside
@@ -113,6 +115,6 @@ def outer(u: Array, v: Array) -> Array:
     return u[:, None] * v[None, :]
 
 
-def computed_once(value: Array) -> Array:
+def computed_once(value: Tree) -> Tree:
     """`value`, computed in one place. XLA would compile a copy of its formula for each result that uses it."""
     return lax.optimization_barrier(value)

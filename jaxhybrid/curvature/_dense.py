@@ -63,6 +63,9 @@ class Dense(Curvature):
         n = len(H.matrix if isinstance(H, Deferred) else H)
         return self.from_matrix(scale * jnp.eye(n, dtype=scale.dtype))
 
+    def reset_to(self, H: Array | Deferred, diagonal: Array) -> Array | Deferred:
+        return self.from_matrix(jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0))
+
     def apply(self, H: Array | Deferred, v: Array) -> Array:
         if isinstance(H, Deferred):
             return H.scale * matvec(H.matrix, v) + vecmat(matvec(H.right, v), H.left)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhybrid._util.algebra import largest
 from jaxhybrid._util.part import Part
 
 
@@ -41,6 +42,10 @@ class Curvature(Part):
     def reset(self, H: Any, scale: Array) -> Any:
         """Forget every pair: H = scale · I."""
         raise NotImplementedError
+
+    def reset_to(self, H: Any, diagonal: Array) -> Any:
+        """Forget every pair, and start from this diagonal as far as the model can hold one."""
+        return self.reset(H, largest(diagonal))
 
     def update(self, H: Any, pair: Pair) -> tuple[Any, Array]:
         """H after a step, and its product with the new gradient. A pair without sᵀy > 0 is skipped."""

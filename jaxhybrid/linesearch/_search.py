@@ -81,9 +81,7 @@ class LineSearch(Part):
         # Inside a bracket, a trial that repeats the lower end has met the spacing of the floats of x.
         repeats = (trial.f == search.lo.f) & (trial.slope == search.lo.slope) & (hi.t < jnp.inf)
         narrow = hi.t - lo.t < 1e-3 * lo.t
-        # A search that began level is over if f rises at once, or has not fallen ten times as far out.
-        hopeless = (search.start.slope == 0) & ((lo.t == 0) | (lo.t > 10))
-        spent = repeats | narrow | hopeless | ~((lo.t < t) & (t < hi.t)) | (search.trials + 1 >= self.max_trials)
+        spent = repeats | narrow | ~((lo.t < t) & (t < hi.t)) | (search.trials + 1 >= self.max_trials)
         settling = spent & (t_best > 0)
         failed = search.settling | (spent & ~settling)
         t = jnp.where(settling, t_best, t)
