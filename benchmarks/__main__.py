@@ -5,11 +5,11 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import ablation, calls, cutest, fits, honesty, nist, outside_sets, speed, stopping
+from benchmarks import ablation, calls, cutest, fits, honesty, memory, nist, outside_sets, speed, stopping
 
 
 def main() -> None:
-    self_contained = {"speed": speed, "calls": calls, "stopping": stopping, "fits": fits}
+    self_contained = {"speed": speed, "calls": calls, "stopping": stopping, "fits": fits, "memory": memory}
     names = (*self_contained, "cutest", "nist", "honesty", "ablation")
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(

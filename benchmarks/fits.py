@@ -97,7 +97,7 @@ def measure(case: Case, variants: Variants, with_peers: bool = True) -> dict[str
     return {name: outcome(name) for name in jobs}
 
 
-def _table(fits: Sequence[Case], costs: dict[str, np.ndarray], reference: np.ndarray, against: str) -> str:
+def table(fits: Sequence[Case], costs: dict[str, np.ndarray], reference: np.ndarray, against: str) -> str:
     """`costs` has a column for each solver. The mean is over the fits that both solved; the worst is over all."""
 
     def cell(cost: float) -> str:
@@ -121,9 +121,9 @@ def compare(fits: Sequence[Case], extra: Variants | None = None, with_peers: boo
     return [
         f"Evaluations until ‖∇f‖₂ has fallen to {REDUCTION:g} of its first value. The baseline is `l-bfgs` with "
         "200,000 / n pairs, from 10 to 40; `l-bfgs` itself and the peers keep their own number.",
-        _table(fits, nfev, nfev[BASELINE], BASELINE),
+        table(fits, nfev, nfev[BASELINE], BASELINE),
         "Time to solution: ms, compilation apart",
-        _table(fits, ms, *pace),
+        table(fits, ms, *pace),
     ]
 
 

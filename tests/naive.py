@@ -196,3 +196,27 @@ def _switching(name, run, iterations, epsilon1=1e-4, epsilon2=5e-5):
         if norm(found - x) <= epsilon2:
             break
     return run
+
+
+def conjugated(s, y, s_last, y_last):
+    """The pair to store, given the one that was stored last."""
+    b_last = s_last @ y_last
+    alpha, beta = s @ y_last / b_last, s_last @ y / b_last
+    s_new, y_new = s - alpha * s_last, y - beta * y_last
+    b_new = s_new @ y_new
+    sound = b_new > 1e-4 * (s @ y) and (alpha - beta) ** 2 * b_last <= 0.01 * b_new
+    return (s_new, y_new) if sound and np.linalg.norm(s_new) <= 100 * np.linalg.norm(s) else (s, y)
+
+
+def diagonal(pairs):
+    """The diagonal that these plain pairs teach."""
+    A = B = 0
+    D = np.ones_like(pairs[0][0])
+    for k, (s, y) in enumerate(pairs, 1):
+        U = D / D.mean()
+        A, B = 0.8 * A + s**2 / (s @ (s / U)), 0.8 * B + y**2 / (y @ (U * y))
+        ratio = (A + 1e-12 * A.mean()) / (B + 1e-12 * B.mean())
+        v = np.var(np.log(ratio))
+        D = ratio ** (k / (k + 2) / 2 * v**2 / (v**2 + 16))
+        D *= s @ y / (y @ (D * y))
+    return D

@@ -86,7 +86,7 @@ def test_limited_memory_never_gathers_a_vector(kind, tree):
     assert res.success
     assert_allclose(x, 1, atol=1e-6)
     assert np.prod(x.sharding.shard_shape(x.shape)) == n // 4
-    assert res.hess_inv.stored.SY.sharding.shard_shape((80, n)) == (80, n // 4)
+    assert res.hess_inv.stored.S.sharding.shard_shape((40, n)) == (40, n // 4)
     found = list(collectives(compiled.as_text()))
     assert found and all(kind == "all-reduce" and size <= 80 for kind, size in found)
 

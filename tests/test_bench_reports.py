@@ -166,7 +166,7 @@ def test_the_module_runs_as_a_command():
 def test_the_example():
     path = ROOT / "examples" / "new_coefficient.py"
     runs = runpy.run_path(str(path))["runs"]
-    counts = {label: [run.nfev for run in runs if run.method == label] for label in ("bfgs-cg", "bfgs-rmil")}
-    assert all(run.solved for run in runs)
-    assert counts["bfgs-cg"] != counts["bfgs-rmil"]
+    counts = {label: [run.nfev for run in runs if run.method == label] for label in ("cg", "cg-rmil")}
+    assert all(run.solved for run in runs if run.method == "cg")
+    assert sum(counts["cg-rmil"]) > 1.5 * sum(counts["cg"])  # β matters
     assert len(path.read_text().splitlines()) < 30

@@ -11,7 +11,7 @@ from jaxhybrid._api.result import Result
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._methods.fitting import fit
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver.inverse_hessian import InverseHessian, checked_hess_inv0, model_of
+from jaxhybrid._solver.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
@@ -40,8 +40,12 @@ def prepare_call(
     history: Recording = False,
     lanes: int = 1,
     others: Any = (),
+    H: Any = None,
 ) -> tuple[Loop, Inputs]:
-    """Check the call, trace the objective, and fit the method to it. `others` are the run's further arrays."""
+    """Check the call, trace the objective, and fit the method to it.
+
+    `others` are the run's further arrays, and `H` is that of a state to go on from.
+    """
     rest: dict[str, Any] = dict(options)
     refuse_unknown(rest)
     convention = Convention(**{name: rest.pop(name) for name in Convention.__annotations__ if name in rest})
@@ -56,7 +60,7 @@ def prepare_call(
         layout.size,
         objective.dtype,
         objective.eps,
-        inherited=model_of(hess_inv0),
+        inherited=model_of(hess_inv0) or model_of_state(H),
         **rest,
     )
 

@@ -12,6 +12,7 @@ from jaxhybrid._api.options import Options
 from jaxhybrid._drivers.loop import Inputs, Loop
 from jaxhybrid._formats.format1 import check_format, in_format, upgraded
 from jaxhybrid._formats.migrations import FORMAT
+from jaxhybrid._methods.fitting import as_in_format
 from jaxhybrid._solver.state import State
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
@@ -33,6 +34,7 @@ def init(
     checkpoint. `step` and `minimize` take such a state as they take any other.
     """
     check_format(format)
+    options["method"] = as_in_format(options.get("method", "bfgs-cg"), format)
     layout, x = Layout.of(x0, "x0")
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0)
     return in_format(_advance(loop, inputs, 0), format)
@@ -59,7 +61,7 @@ def prepare_resumed(
     """`prepare_call` for a run that is under way."""
     require("state.format", state.format, lambda v: v == FORMAT, f"{FORMAT}, the format that this release reads")
     layout, x = Layout.of(state.x, "state.x")
-    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state)
+    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state, H=state.H)
     blank = loop.objective.remembered(
         (_blank, loop, types_of(inputs)), lambda: jax.eval_shape(lambda: _blank(loop, inputs))
     )

@@ -41,7 +41,7 @@ def fit(
     stop = method.stopping.replace(eps=eps, **given)
     maxiter = min(20_000 + 20 * n, 1_000_000) if stop.maxiter is None else _count(stop.maxiter)
     maxfev = _count(stop.maxfev) if stop.maxfev is not None else 100_000_000
-    curvature = _choose_memory(method.curvature, n, memory, inherited)
+    curvature = _choose_memory(method, n, memory, inherited)
     if curvature.is_dense:
         # The matrix, its update and the returned copy exist at once.
         refuse_beyond_memory(
@@ -64,21 +64,31 @@ def _count(budget: Any) -> Any:
     return budget if isinstance(budget, jax.core.Tracer) else int(min(budget, _MOST_STEPS))
 
 
-def _choose_memory(stated: Curvature | None, n: int, memory: Memory, inherited: Curvature | None) -> Curvature:
-    """The method's `stated` model, unless it has none or `memory` asks for another kind."""
+def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature | None) -> Curvature:
+    """The method's own model, unless it has none or `memory` asks for another kind."""
     pairs = isinstance(memory, numbers.Integral) and not isinstance(memory, bool) and memory >= 1
     if not (pairs or memory is None or (isinstance(memory, str) and memory == "dense")):
         raise ValueError(f"`memory` must be None, 'dense' or a positive number of pairs, not {memory!r}.")
-    if stated is not None and (memory is None or not stated.learns or (stated.is_dense and not pairs)):
-        return stated
+    stated = method.curvature
+    if pairs and stated is not None and stated.is_dense:
+        raise ValueError(f"`memory={memory}` asks for limited-memory BFGS, but this method's update needs a dense H.")
+
+    limited = stated if type(stated) is LimitedMemory else LimitedMemory(1, method.conjugate, method.diagonal)
+    if type(inherited) is LimitedMemory:  # its stored form decides
+        limited = limited.replace(diagonal=inherited.diagonal)
+        inherited = limited.replace(pairs=inherited.pairs)
+    if stated is not None and (memory is None or not stated.learns or stated.is_dense):
+        return limited if type(stated) is LimitedMemory else stated
     if pairs:
-        if stated is not None and stated.is_dense:
-            raise ValueError(
-                f"`memory={memory}` asks for limited-memory BFGS, but this method's update needs a dense H."
-            )
-        return LimitedMemory(int(memory))  # type: ignore[arg-type]
+        return limited.replace(pairs=int(memory))  # type: ignore[arg-type]
     if memory is None and inherited is not None:
         return inherited
     if memory is not None or n <= _DENSE_UP_TO:
         return Dense()
-    return LimitedMemory(min(max(_PAIR_ENTRIES // n, _FEWEST_PAIRS), _MOST_PAIRS))
+    return limited.replace(pairs=min(max(_PAIR_ENTRIES // n, _FEWEST_PAIRS), _MOST_PAIRS))
+
+
+def as_in_format(method: str | Method, version: int | None) -> Method:
+    """`method` as it was when states of that format were written."""
+    method = resolve(method)
+    return method.replace(conjugate=False, diagonal=False) if version == 1 else method

@@ -36,7 +36,10 @@ def as_safeguarded(name: str, **settings: Any) -> Method:
     # Every term of a hybrid is bounded relative to −Hg, and the 2017 term takes the sign of the paper's proof.
     weight = "delta" if isinstance(direction, d.QuasiNewtonSteepest) else "eta"
     changes = {"adaptive": True, weight: _ADAPTIVE_ETA, "sign": -1.0}
-    return configured(name, Method(changed(direction, changes), curvature, search), settings)
+    # The hybrids get conjugate pairs and a learned diagonal. `bfgs` and `l-bfgs` stay plain, as the baselines.
+    hybrid = curvature is None and direction != d.QuasiNewton()
+    method = Method(changed(direction, changes), curvature, search, conjugate=hybrid, diagonal=hybrid)
+    return configured(name, method, settings)
 
 
 def as_published(name: str, *, paper: int | None = None, restart: bool = False, **settings: Any) -> Method:

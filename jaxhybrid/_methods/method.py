@@ -14,6 +14,7 @@ class Method(Part):
         curvature: None chooses by size between a dense H and limited memory.
         safeguarded: Scale the first H and the first step to the problem, and restart after a stall.
             The papers' algorithms do neither.
+        conjugate, diagonal: The options of a `LimitedMemory` that is chosen by size or by `memory`.
     """
 
     direction: Direction
@@ -21,6 +22,8 @@ class Method(Part):
     search: LineSearch = Wolfe()
     stopping: Stopping = Stopping()
     safeguarded: bool = True
+    conjugate: bool = False
+    diagonal: bool = False
 
     def __post_init__(self) -> None:
         for name, kind in (("direction", Direction), ("curvature", Curvature), ("search", LineSearch)):

@@ -12,7 +12,9 @@ from jax import Array
 from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.layout import Layout, as_typed
 from jaxhybrid._util.checks import require
-from jaxhybrid.curvature import Curvature, Dense
+from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
+from jaxhybrid.curvature._dense import Deferred
+from jaxhybrid.curvature._limited import Ring, ScaledPairs
 
 
 @stored
@@ -78,6 +80,13 @@ def model_of(hess_inv0: Any) -> Curvature | None:
     if isinstance(hess_inv0, InverseHessian):
         return hess_inv0.model if hess_inv0.model.is_limited else Dense()
     return Dense() if np.ndim(hess_inv0) == 2 else None
+
+
+def model_of_state(H: Any) -> Curvature | None:
+    """The model that a state's H came from, if it is one that may have been chosen by size."""
+    if isinstance(H, Ring):
+        return LimitedMemory(len(H.D), diagonal=isinstance(H, ScaledPairs))
+    return Dense() if isinstance(H, Deferred) or getattr(H, "ndim", 0) == 2 else None
 
 
 def first_curvature(model: Curvature, hess_inv0: Any, x: Array) -> Any:

@@ -32,12 +32,18 @@ def of_function(function: Callable[..., Any], argument: Any) -> str:
 def of_method(part: Any) -> str:
     """By the classes and the fields of its parts, at every depth."""
     if dataclasses.is_dataclass(part):
-        fields = (f"{field.name}={of_method(getattr(part, field.name))}" for field in dataclasses.fields(part))
+        fields = (f"{field.name}={of_method(getattr(part, field.name))}" for field in _set_fields(part))
         return digest(type(part).__name__, *fields)
     if callable(part):
         vector = np.ones(2)
         return of_function(part, Step(vector, vector, vector, vector[0]))  # type: ignore[arg-type]
     return repr(float(part) if isinstance(part, int | float | np.number | np.ndarray | jax.Array) else part)
+
+
+def _set_fields(part: Any) -> list[dataclasses.Field[Any]]:
+    """A field that came after the first results files counts only if it is set, so that those can be continued."""
+    later = ("rtol", "conjugate", "diagonal") if type(part).__module__.startswith("jaxhybrid.") else ()
+    return [f for f in dataclasses.fields(part) if f.name not in later or getattr(part, f.name) is not f.default]
 
 
 def _is_key(array: Any) -> bool:

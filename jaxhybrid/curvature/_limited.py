@@ -1,8 +1,10 @@
-"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel (1994):
+"""Limited-memory BFGS in the compact form of Byrd, Nocedal and Schnabel (1994).
 
-    u = R⁻¹Sᵀv,        Hv = γ(v − Yu) + S R⁻ᵀ[(D + γYᵀY)u − γYᵀv],
+With R the upper triangle of SᵀY in order of age, and H₀ the matrix that the pairs update:
 
-with R the upper triangle of SᵀY in order of age, D its diagonal, and γ = sᵀy / yᵀy of the newest pair.
+    u = R⁻¹Sᵀv,        w = H₀(v − Yu),        Hv = w + S R⁻ᵀ[diag(R) u − Yᵀw].
+
+H₀ is γI, with γ = sᵀy / yᵀy of the newest pair; or a learned diagonal. Either way an iteration reads S and Y twice.
 """
 
 from typing import NamedTuple
@@ -12,90 +14,164 @@ from jax import Array, lax
 
 from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.sharding import zeros_like
-from jaxhybrid._util.algebra import matvec, norm_and_dots, vecmat
+from jaxhybrid._util.algebra import dots, largest, matvec, norm, norm_and_dots, vecmat
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.trees import select
+from jaxhybrid.curvature._conjugate import conjugated
+from jaxhybrid.curvature._diagonal import Diagonal
 from jaxhybrid.curvature._model import Curvature, Pair
 
 
 @stored
 class Pairs(NamedTuple):
-    """A ring of pairs. A slot whose row and column of `R_inv` are zero is empty, whatever `SY` holds there."""
+    """A ring of pairs over γI. A slot whose row and column of `R_inv` are zero is empty, whatever `SY` holds there.
+
+    Yᵀw follows from YᵀY, so S and Y are read together, in one product.
+    """
 
     SY: Array  # rows s₀, y₀, s₁, y₁, …, each pair divided by its ‖y‖ so that no product overflows
     SYg: Array  # their products with the latest gradient
     R_inv: Array
-    D: Array
+    D: Array  # diag(R)
     YY: Array
     gamma: Array
     slot: Array  # of the oldest pair
+
+    def pair(self, slot: Array) -> tuple[Array, Array]:
+        return _row(self.SY, 2 * slot), _row(self.SY, 2 * slot + 1)
+
+    def products(self, v: Array) -> Array:
+        return matvec(self.SY, v)
+
+    def times(self, v: Array, products: Array) -> Array:
+        Sv, Yv = _split(products)
+        u = matvec(self.R_inv, Sv)
+        along_s = vecmat(self.D * u + self.gamma * (matvec(self.YY, u) - Yv), self.R_inv)
+        return self.gamma * v + vecmat(jnp.stack([along_s, -self.gamma * u], axis=1).ravel(), self.SY)
+
+
+@stored
+class ScaledPairs(NamedTuple):
+    """The same ring over a learned diagonal, which changes at every step and so rules out a stored YᵀY."""
+
+    S: Array
+    Y: Array
+    Sg: Array
+    R_inv: Array
+    D: Array
+    diagonal: Diagonal
+    slot: Array
+
+    def pair(self, slot: Array) -> tuple[Array, Array]:
+        return _row(self.S, slot), _row(self.Y, slot)
+
+    def products(self, v: Array) -> Array:
+        return matvec(self.S, v)
+
+    def times(self, v: Array, products: Array) -> Array:
+        u = matvec(self.R_inv, products)
+        w = self.diagonal.scale * (self.diagonal.shape * (v - vecmat(u, self.Y)))
+        return w + vecmat(vecmat(self.D * u - matvec(self.Y, w), self.R_inv), self.S)
+
+
+Ring = Pairs | ScaledPairs
+
+
+class LimitedMemory(Curvature):
+    """The last `pairs` steps.
+
+    Attributes:
+        conjugate: Make each pair conjugate to the one before, so that H keeps two secant equations instead of one.
+        diagonal: Update a learned diagonal instead of a multiple of I, for unknowns of uneven scales.
+    """
+
+    _static = ("pairs",)
+    pairs: int = 10
+    conjugate: bool = False
+    diagonal: bool = False
+
+    is_limited = True
+
+    def __post_init__(self) -> None:
+        require("pairs", self.pairs, lambda v: v >= 1, "a positive integer")
+
+    def size(self, n: int) -> int:
+        return 2 * self.pairs * max(n, self.pairs)
+
+    def init(self, x: Array) -> Ring:
+        m, zeros = self.pairs, zeros_like(x)
+        square, slot = jnp.zeros((m, m), x.dtype), jnp.int32(0)
+        if self.diagonal:
+            rows = jnp.broadcast_to(zeros, (m, x.size))
+            return ScaledPairs(rows, rows, square[0], square, square[0], Diagonal.of(zeros + 1), slot)
+        rows = jnp.broadcast_to(zeros, (2 * m, x.size))
+        return Pairs(rows, jnp.zeros(2 * m, x.dtype), square, square[0], square, square[0, 0] + 1, slot)
+
+    def reset(self, H: Ring, scale: Array) -> Ring:
+        if isinstance(H, ScaledPairs):
+            return self.reset_to(H, zeros_like(H.diagonal.shape) + scale)
+        return H._replace(R_inv=jnp.zeros_like(H.R_inv), gamma=scale)
+
+    def reset_to(self, H: Ring, diagonal: Array) -> Ring:
+        if isinstance(H, ScaledPairs):
+            return H._replace(R_inv=jnp.zeros_like(H.R_inv), diagonal=Diagonal.of(diagonal))
+        return self.reset(H, largest(diagonal))
+
+    def apply(self, H: Ring, v: Array) -> Array:
+        return H.times(v, H.products(v))
+
+    def at(self, H: Ring, g: Array) -> tuple[Ring, Array]:
+        products = H.products(g)
+        H = H._replace(Sg=products) if isinstance(H, ScaledPairs) else H._replace(SYg=products)
+        return H, H.times(g, products)
+
+    def update(self, H: Ring, pair: Pair) -> tuple[Ring, Array]:
+        y_norm, sy = norm_and_dots(pair.y, pair.s)
+        gamma = sy / y_norm / y_norm
+        usable = (gamma > 0) & (gamma < jnp.inf) & (1 / gamma < jnp.inf)
+        s, y, b, yy, beta = pair.s / y_norm, pair.y / y_norm, gamma, jnp.ones_like(gamma), jnp.zeros_like(gamma)
+        last = (H.slot + self.pairs - 1) % self.pairs
+        new, was_last = (jnp.arange(self.pairs) == slot for slot in (H.slot, last))
+        if self.conjugate and self.pairs > 1:
+            s, y, beta = conjugated(s, y, *H.pair(last), H.R_inv[last, last] != 0)
+            b, yy = dots((s, y), (y, y))
+
+        def stored_in(rows: Array, row: Array, *vectors: Array) -> Array:
+            oldest = lax.dynamic_slice_in_dim(rows, row, len(vectors))
+            return lax.dynamic_update_slice_in_dim(rows, jnp.where(usable, jnp.stack(vectors), oldest), row, 0)
+
+        def with_column(Sy: Array) -> tuple[Array, Array, Array]:
+            """R loses its first row and column and gains a last column, Sᵀ(y − βȳ); so does its inverse."""
+            kept = jnp.where(new[:, None] | new[None, :], 0, H.R_inv)
+            u = matvec(kept, jnp.where(new, 0, Sy)) - jnp.where(was_last, beta, 0)  # Sᵀȳ is a column of R
+            R_inv = jnp.where(new[None, :], (jnp.where(new, 1, -u) / b)[:, None], kept)
+            return R_inv, jnp.where(new, b, H.D), (H.slot + 1) % self.pairs
+
+        # The older pairs' products with y are differences of their products with the two gradients.
+        if isinstance(H, ScaledPairs):
+            S, Y = stored_in(H.S, H.slot, s), stored_in(H.Y, H.slot, y)
+            products = matvec(S, pair.g)
+            R_inv, D, slot = with_column((products - H.Sg) / y_norm)
+            diagonal = H.diagonal.learned(pair.s, pair.y, norm(pair.s), y_norm, sy)
+            H = H._replace(S=S, Y=Y, Sg=products)
+            H = select(usable, H._replace(R_inv=R_inv, D=D, slot=slot, diagonal=diagonal), H)
+        else:
+            SY = stored_in(H.SY, 2 * H.slot, s, y)
+            products = matvec(SY, pair.g)
+            Sy, Yy = _split((products - H.SYg) / y_norm)
+            R_inv, D, slot = with_column(Sy)
+            Yy = jnp.where(new, yy, Yy - beta * _row(H.YY, last) if self.conjugate else Yy)
+            YY = jnp.where(new[None, :], Yy[:, None], jnp.where(new[:, None], Yy[None, :], H.YY))
+            H = H._replace(SY=SY, SYg=products)
+            H = select(usable, H._replace(R_inv=R_inv, D=D, YY=YY, gamma=gamma, slot=slot), H)
+        return H, H.times(pair.g, products)
+
+
+def _row(rows: Array, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, i, keepdims=False)
 
 
 def _split(products: Array) -> tuple[Array, Array]:
     """Sᵀv and Yᵀv, from the product of v with the interleaved rows."""
     both = products.reshape(-1, 2)
     return both[:, 0], both[:, 1]
-
-
-def _product(H: Pairs, v: Array, SYv: Array) -> Array:
-    Sv, Yv = _split(SYv)
-    u = matvec(H.R_inv, Sv)
-    along_s = vecmat(H.D * u + H.gamma * (matvec(H.YY, u) - Yv), H.R_inv)
-    return H.gamma * v + vecmat(jnp.stack([along_s, -H.gamma * u], axis=1).ravel(), H.SY)
-
-
-class LimitedMemory(Curvature):
-    """The last `pairs` steps. An iteration reads them twice, each time in one matrix product."""
-
-    _static = ("pairs",)
-    pairs: int = 10
-
-    is_limited = True
-
-    def size(self, n: int) -> int:
-        return 2 * self.pairs * max(n, self.pairs)
-
-    def __post_init__(self) -> None:
-        require("pairs", self.pairs, lambda v: v >= 1, "a positive integer")
-
-    def init(self, x: Array) -> Pairs:
-        m = self.pairs
-        rows = jnp.broadcast_to(zeros_like(x), (2 * m, x.size))
-        square = jnp.zeros((m, m), x.dtype)
-        return Pairs(rows, jnp.zeros(2 * m, x.dtype), square, square[0], square, square[0, 0] + 1, jnp.int32(0))
-
-    def reset(self, H: Pairs, scale: Array) -> Pairs:
-        return H._replace(R_inv=jnp.zeros_like(H.R_inv), gamma=scale)
-
-    def apply(self, H: Pairs, v: Array) -> Array:
-        return _product(H, v, matvec(H.SY, v))
-
-    def at(self, H: Pairs, g: Array) -> tuple[Pairs, Array]:
-        H = H._replace(SYg=matvec(H.SY, g))
-        return H, _product(H, g, H.SYg)
-
-    def update(self, H: Pairs, pair: Pair) -> tuple[Pairs, Array]:
-        length, sy = norm_and_dots(pair.y, pair.s)
-        gamma = sy / length / length
-        usable = (gamma > 0) & (gamma < jnp.inf) & (1 / gamma < jnp.inf)
-
-        row = 2 * H.slot
-        oldest = lax.dynamic_slice_in_dim(H.SY, row, 2)
-        newest = jnp.where(usable, jnp.stack([pair.s, pair.y]) / length, oldest)
-        SY = lax.dynamic_update_slice_in_dim(H.SY, newest, row, 0)
-        SYg = matvec(SY, pair.g)
-
-        # The older pairs' products with y are differences of their products with the two gradients.
-        new = jnp.arange(self.pairs) == H.slot
-        Sy, Yy = _split((SYg - H.SYg) / length)
-        Yy = jnp.where(new, 1, Yy)
-        # R loses its first row and column and gains a last column; so does its inverse.
-        cross = new[:, None] | new[None, :]
-        kept = jnp.where(cross, 0, H.R_inv)
-        column = jnp.where(new, 1, -matvec(kept, jnp.where(new, 0, Sy))) / gamma
-        R_inv = jnp.where(new[None, :], column[:, None], kept)
-        YY = jnp.where(new[None, :], Yy[:, None], jnp.where(new[:, None], Yy[None, :], H.YY))
-
-        learned = Pairs(SY, SYg, R_inv, jnp.where(new, gamma, H.D), YY, gamma, (H.slot + 1) % self.pairs)
-        H = select(usable, learned, H._replace(SY=SY, SYg=SYg))
-        return H, _product(H, pair.g, SYg)

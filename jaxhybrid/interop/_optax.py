@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxhybrid._api.call import prepare_call
 from jaxhybrid._formats.format1 import check_format, in_format, upgraded
 from jaxhybrid._formats.records import stored
-from jaxhybrid._methods.fitting import Memory, fit, in_precision
+from jaxhybrid._methods.fitting import Memory, as_in_format, fit, in_precision
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
@@ -84,7 +84,9 @@ def as_optax(
         layout, leaves = _layout(params, "params")
         finest = jnp.result_type(*(jnp.finfo(dtype).dtype for dtype in layout.dtypes or (jnp.float32,)))
         dtype = jnp.promote_types(finest, jnp.float32)
-        fitted = in_precision(fit(endless, layout.size, dtype, float(jnp.finfo(dtype).eps), memory), dtype)
+        fitted = in_precision(
+            fit(as_in_format(endless, format), layout.size, dtype, float(jnp.finfo(dtype).eps), memory), dtype
+        )
         solver = initial_state(fitted, layout.ravel(leaves, dtype))
         value = jnp.full((), jnp.inf, finest if value_dtype is None else value_dtype)
         state = OptaxState(
@@ -107,7 +109,9 @@ def as_optax(
         layout, given = _checked(updates, state, params, value, grad, value_fn)
         fun = lambda boxed, keywords: value_fn(boxed["params"], **keywords)  # noqa: E731
         args = (_keywords_of(value_fn, extra_args),)
-        loop, inputs = prepare_call(fun, layout, given.params, args, {"method": endless, "memory": memory})
+        loop, inputs = prepare_call(
+            fun, layout, given.params, args, {"method": endless, "memory": memory}, H=state.solver.H
+        )
         iterate = loop.objective.compiled(_iterate, loop.objective)
         steps, new = iterate(
             inputs.method, inputs.params, state._replace(grad=None, solver=upgraded(state.solver)), given

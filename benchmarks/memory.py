@@ -1,0 +1,89 @@
+"""What to store: how many pairs, and up to what size a dense H. Measured in time to solution, in float64."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxhybrid as jh
+from benchmarks import fits, objectives, report
+from jaxhybrid.curvature import Curvature, Dense, LimitedMemory, Pair
+
+PAIRS = (5, 10, 20, 40)
+SIZES = (100, 250, 500, 1000)
+# The pairs that teach the diagonal before the dense H takes over.
+_FIRST_PAIRS = LimitedMemory(10, conjugate=True, diagonal=True)
+
+
+class DiagonalFirst(Curvature):
+    """A dense H that begins as what limited memory has made of the first pairs, over its learned diagonal."""
+
+    def init(self, x: Array) -> Any:
+        return _FIRST_PAIRS.init(x), Dense().init(x)
+
+    def reset(self, H: Any, scale: Array) -> Any:
+        return _FIRST_PAIRS.reset(H[0], scale), H[1]
+
+    def apply(self, H: Any, v: Array) -> Array:
+        return lax.cond(self._is_early(H), lambda: _FIRST_PAIRS.apply(H[0], v), lambda: Dense().apply(H[1], v))
+
+    def at(self, H: Any, g: Array) -> tuple[Any, Array]:
+        return (_FIRST_PAIRS.at(H[0], g)[0], H[1]), self.apply(H, g)
+
+    def update(self, H: Any, pair: Pair) -> tuple[Any, Array]:
+        def early() -> tuple[Any, Array]:
+            ring, Hg = _FIRST_PAIRS.update(H[0], pair)
+            matrix = lambda: Dense().from_matrix(jax.vmap(_FIRST_PAIRS.apply, (None, 0))(ring, jnp.eye(Hg.size)))  # noqa: E731
+            return (ring, lax.cond(self._is_early((ring,)), lambda: H[1], matrix)), Hg
+
+        def late() -> tuple[Any, Array]:
+            matrix, Hg = Dense().update(H[1], pair)
+            return (H[0], matrix), Hg
+
+        return lax.cond(self._is_early(H), early, late)
+
+    def _is_early(self, H: Any) -> Array:
+        return H[0].diagonal.pairs < _FIRST_PAIRS.pairs
+
+
+def _cheap(n: int) -> fits.Case:
+    return fits.Case("cheap", objectives.raydan(n), objectives.starts(n), (), 1e-5)
+
+
+def _costly(n: int) -> fits.Case:
+    """Logistic regression on 2,000 rows of correlated columns, whose scales span two decades."""
+    rng = np.random.default_rng(n)
+    columns = rng.normal(size=(2000, n)) + rng.normal(size=(2000, 10)) @ rng.normal(size=(10, n)) / 2
+    y = rng.random(2000) < 1 / (1 + np.exp(-columns @ rng.normal(size=n) / n**0.5))
+
+    def loss(w: Array, design: Array, y: Array) -> Array:
+        return jnp.sum(jnp.logaddexp(0, design @ w) - y * (design @ w)) + w @ w / 2
+
+    return fits.Case("costly", loss, jnp.zeros(n), jax.device_put((columns * np.geomspace(0.1, 10, n), 1.0 * y)), 1e-3)
+
+
+def _curved(n: int) -> fits.Case:
+    return fits.Case("curved", objectives.rosenbrock(n), jnp.full(n, -1.2), (), 1e-5)
+
+
+def _rows(cases: list[fits.Case], variants: fits.Variants) -> list[str]:
+    """One table of milliseconds and one of evaluations, each ending with geometric means over the first column."""
+    found = [fits.measure(case, variants, with_peers=False) for case in cases]
+    ms = {name: np.array([1e3 * one[name].seconds for one in found]) for name in variants}
+    nfev = {name: np.array([one[name].nfev for one in found]) for name in variants}
+    first = next(iter(variants))
+    return ["ms", fits.table(cases, ms, ms[first], first), "Evaluations", fits.table(cases, nfev, nfev[first], first)]
+
+
+def main() -> None:
+    kinds = {
+        "dense": {"memory": "dense"},
+        "dense, diagonal first": {"method": jh.as_safeguarded("bfgs-cg", curvature=DiagonalFirst())},
+        "20 pairs": {"memory": 20},
+    }
+    with jax.enable_x64(True):
+        by_size = _rows([make(n) for make in (_cheap, _costly, _curved) for n in SIZES], kinds)
+        by_pairs = _rows(fits.cases(), {f"{m} pairs": {"memory": m} for m in PAIRS})
+    report.publish("memory", "A dense H or pairs", *by_size, "The number of pairs", *by_pairs)
