@@ -17,7 +17,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
+def _compile_quickly_and_release(request):
+    """A third of the time to compile goes into optimising. `OPTIMISED = True` in a module keeps that."""
+    jax.config.update("jax_disable_most_optimizations", not getattr(request.module, "OPTIMISED", False))
     yield
     jax.clear_caches()
 

@@ -214,9 +214,9 @@ def diagonal(pairs):
     D = np.ones_like(pairs[0][0])
     for k, (s, y) in enumerate(pairs, 1):
         U = D / D.mean()
-        A, B = 0.8 * A + s**2 / (s @ (s / U)), 0.8 * B + y**2 / (y @ (U * y))
+        A, B = 0.9 * A + s**2 / (s @ (s / U)), 0.9 * B + y**2 / (y @ (U * y))
         ratio = (A + 1e-12 * A.mean()) / (B + 1e-12 * B.mean())
         v = np.var(np.log(ratio))
-        D = ratio ** (k / (k + 2) / 2 * v**2 / (v**2 + 16))
+        D = ratio ** (k / (k + 3) / 2 * v**2 / (v**2 + 16))
         D *= s @ y / (y @ (D * y))
     return D

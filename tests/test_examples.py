@@ -15,6 +15,8 @@ from scipy.optimize import minimize_scalar
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
+OPTIMISED = True  # they run for seconds
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 

@@ -12,6 +12,8 @@ from objectives import distance, primitives, rosenbrock
 import jaxhybrid as jh
 from jaxhybrid._tracing import kernel as _kernel
 
+OPTIMISED = True  # as users compile it
+
 
 def is_one_kernel(solve, *args):
     return "xla_cpu_small_call" in jax.jit(solve).lower(*args).as_text()

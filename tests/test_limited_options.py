@@ -84,7 +84,9 @@ def test_the_hybrids_use_both_and_the_baselines_neither():
 
 
 def uneven(x):
-    return jnp.sum(jnp.logspace(-4, 0, x.size, dtype=x.dtype) * (jnp.cosh(x - 1) - 1 + (x - jnp.roll(x, 1)) ** 2 / 10))
+    return jnp.sum(
+        jnp.logspace(-4, 0, x.size, dtype=x.dtype) * ((x - 1) ** 2 + (x - 1) ** 4 + (x - jnp.roll(x, 1)) ** 2 / 10)
+    )
 
 
 def test_the_diagonal_saves_most_evaluations_on_uneven_unknowns_in_float32_and_either_h_starts_the_other():

@@ -14,6 +14,8 @@ from scipy import stats
 
 import jaxhybrid as jh
 
+OPTIMISED = True  # as users compile it
+
 rng = np.random.default_rng
 both_precisions = pytest.mark.parametrize("x64", [False, True])
 

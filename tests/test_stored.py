@@ -20,7 +20,7 @@ from jaxhybrid._formats import records
 pytestmark = pytest.mark.filterwarnings("ignore:Sharding info not provided")
 
 
-@pytest.fixture(scope="module", params=[1])
+@pytest.fixture(scope="module", params=[1, 2])
 def written(request, tmp_path_factory):
     """The format, and the folder of what was stored in it."""
     folder = tmp_path_factory.mktemp("stored")

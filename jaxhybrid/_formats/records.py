@@ -42,6 +42,6 @@ def _reduce(record: Any) -> tuple[Any, ...]:
 
 def _fill_from_format_1(record: Any, attributes: dict[str, Any]) -> None:
     """Format 1 pickled a dataclass as all of its attributes, as a user's subclass still is."""
-    # A part's cached list of its children would leave out any field that was added since.
-    fields = {name: value for name, value in attributes.items() if name != "_children"}
+    # A part's cached structure would leave out any field that was added since.
+    fields = {name: value for name, value in attributes.items() if name not in ("_children", "_structure")}
     vars(record).update(migrated(type(record).__name__, 1, fields) if type(record) in KINDS.values() else fields)

@@ -1,5 +1,6 @@
 """Fitting a method to a problem: `minimize`'s keywords, the choice of memory, and the default budgets."""
 
+import functools
 import numbers
 from typing import Any, Literal
 
@@ -34,6 +35,8 @@ def fit(
     `inherited` is the model of an H that the run starts from. `limits` are fields of `Stopping`; None defers to the
     method.
     """
+    if isinstance(method, str) and inherited is None and memory is None and all(v is None for v in limits.values()):
+        return _with_defaults(method, n, dtype, eps)
     method = resolve(method)
     given = {name: value for name, value in limits.items() if value is not None}
     if given.keys() & {"gtol", "rtol"}:  # either one replaces the method's definition of success
@@ -50,6 +53,12 @@ def fit(
             "Use limited memory: `memory=10`, with a method of the BFGS family.",
         )
     return method.replace(curvature=curvature, stopping=stop.replace(maxiter=maxiter, maxfev=maxfev))
+
+
+@functools.lru_cache(maxsize=128)
+def _with_defaults(name: str, n: int, dtype: Any, eps: float) -> Method:
+    """The usual call, for which fitting would be a tenth of the cost of a small eager solve."""
+    return fit(resolve(name), n, dtype, eps)
 
 
 def in_precision(method: Method, dtype: Any) -> Method:

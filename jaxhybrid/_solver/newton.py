@@ -32,7 +32,7 @@ def next_probe(method: Method, state: State) -> State:
     d = p / largest(p / check.lengths)
 
     # Exact conjugate gradients would be done in n steps. For a large n, a check may cost a share of the run.
-    spent = (check.count >= jnp.minimum(2 * r.size + 3, 15 + state.nfev // 4)) | (check.bends >= _MOST_BENDS)
+    spent = (check.looks >= jnp.minimum(2 * r.size + 3, 15 + state.nfev // 4)) | (check.bends >= _MOST_BENDS)
     remaining = left(stop, state, r)
     enough = is_solved(stop, state) | (10 * remaining <= check.gain)
     phase = where_code(spent | enough | ~all_finite(d), Phase.NEXT_RAY, Phase.PROBE)
@@ -64,7 +64,7 @@ def after_probe(method: Method, state: State, point: Point) -> State:
         turn=jnp.where(inside, y / curvature, 0),
         gain=check.gain + gain,
         bends=check.bends + where_code(inside, 0, where_code(flat, 1, _MOST_BENDS)),
-        count=check.count + 1,
+        looks=check.looks + 1,
     )
 
 

@@ -60,7 +60,7 @@ def next_ray(method: Method, state: State) -> State:
         level_at=zero,
         higher_at=zero + jnp.inf,
         f_doubted=zero + jnp.inf,
-        count=jnp.int32(0),
+        looks=jnp.int32(0),
     )
 
 
@@ -98,11 +98,11 @@ def after_scout(method: Method, state: State, point: Point) -> State:
     bracketed = higher_at < jnp.inf
     # Where f is level but already rising, nothing lower lies beyond. Behind, that is the tail of an asymptote.
     tail = level & (slope > 0) & bracketed
-    pointless = soft | (parabola & (check.count == 0)) | tail | ((check.ray == int(Ray.UPHILL)) & ~check.level_ahead)
+    pointless = soft | (parabola & (check.looks == 0)) | tail | ((check.ray == int(Ray.UPHILL)) & ~check.level_ahead)
     # A slope that has grown on level ground leads off a plateau, further on.
     steeper = level & (check.ray == int(Ray.DOWNHILL)) & (slope < 2 * t * dot(state.g, state.d))
-    going_on = doubt | (((bracketed & ~pointless) | steeper) & (check.count + 1 < _MOST_TRIALS))
-    wall = (check.count > 0) | ~(change <= _CLEARLY * room)
+    going_on = doubt | (((bracketed & ~pointless) | steeper) & (check.looks + 1 < _MOST_TRIALS))
+    wall = (check.looks > 0) | ~(change <= _CLEARLY * room)
     lower = computed_once(finite & ~level & ~doubt & (change < -room))
     return look_at(
         state,
@@ -120,7 +120,7 @@ def after_scout(method: Method, state: State, point: Point) -> State:
         dissolves=check.dissolves | dissolves,
         asymptote=check.asymptote | dissolves | (behind & check.level_ahead & tail),
         steepest=jnp.fmax(check.steepest, scales.steepness(state, point.g)),
-        count=check.count + (~doubt).astype(jnp.int32),
+        looks=check.looks + (~doubt).astype(jnp.int32),
     )
 
 

@@ -94,7 +94,7 @@ class Check(NamedTuple):
     soft_is_level: Array  # f stays level a whole size along the softest direction
     dissolves: Array  # further along the run's way, f is nothing but rounding errors
     asymptote: Array
-    count: Array  # of the evaluations in this phase, or on this ray
+    looks: Array  # the evaluations in this phase, or on this ray
 
     @staticmethod
     def blank(zeros: Array) -> "Check":

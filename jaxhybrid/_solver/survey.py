@@ -46,7 +46,7 @@ def after_survey(method: Method, state: State, point: Point) -> State:
     lost = ~(jnp.abs(point.fun - state.fun) <= expected) | jnp.isnan(point.gnorm)
     fitting = check.lengths * jnp.where(lost, 0.01, jnp.sqrt(limit / bending))
     fitting = jnp.maximum(jnp.fmin(fitting, share(stop) * sizes), 4 * stop.eps * jnp.abs(state.x))
-    again = (largest(check.lengths / fitting + fitting / check.lengths) > 3) & (check.count + 1 < _MOST_SURVEYS)
+    again = (largest(check.lengths / fitting + fitting / check.lengths) > 3) & (check.looks + 1 < _MOST_SURVEYS)
     lengths = jnp.where(again, fitting, check.lengths)
 
     typical = bending + DOUBT * total(bending) / max(bending.size, 1)
@@ -68,7 +68,7 @@ def after_survey(method: Method, state: State, point: Point) -> State:
         steepest=jnp.where(again, 0, noted.steepest),
         unexplained=error,
         r=state.g,
-        count=jnp.where(again, check.count + 1, 0),
+        looks=jnp.where(again, check.looks + 1, 0),
     )
 
 

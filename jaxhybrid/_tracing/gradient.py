@@ -71,6 +71,8 @@ def scalar_and_aux(output: Any, has_aux: bool) -> tuple[Array, Any]:
     if not (is_array(f) or is_number(f)):
         hint = " If the second item is auxiliary, pass `has_aux=True`." if isinstance(f, tuple) else ""
         raise TypeError(f"`fun` must return a real scalar, not a {type(f).__name__}.{hint}")
+    if isinstance(f, jax.Array) and f.shape == () and jnp.issubdtype(f.dtype, jnp.floating) and not f.weak_type:
+        return f, aux
     f = jnp.asarray(f)
     if f.size != 1:
         raise ValueError(f"`fun` must return a scalar, not an array of shape {f.shape}. Sum it, or sum its squares.")

@@ -51,7 +51,7 @@ class Layout:
         items, treedef = jax.tree.flatten_with_path(as_typed(tree))
         carried, leaves = [], []
         for position, (path, leaf) in enumerate(items):
-            where = f"`{name}{jax.tree_util.keystr(path)}`"
+            where = f"`{name}{jax.tree_util.keystr(path) if path else ''}`"
             if is_number(leaf) or is_array(leaf) or is_series(leaf):
                 leaves.append(_as_inexact(np.asarray(leaf) if is_series(leaf) else leaf, where))
             elif path and _hashable(leaf):

@@ -22,7 +22,7 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True)(cls)
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
         if cls.__module__.startswith("jaxhybrid."):
             stored(cls)
 
@@ -36,10 +36,15 @@ class Part:
 
         return tuple(name for name, value in self._fields().items() if not (fixed(value) or name in self._static))
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
-        fields = self._fields()
-        children = [(jax.tree_util.GetAttrKey(name), fields.pop(name)) for name in self._children]
-        return children, (self._children, tuple(fields.items()))
+    @functools.cached_property
+    def _structure(self) -> Any:
+        return self._children, tuple(item for item in self._fields().items() if item[0] not in self._children)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        return [getattr(self, name) for name in self._children], self._structure
+
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._children], self._structure
 
     @classmethod
     def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:

@@ -2,12 +2,12 @@
 
 With U = D / mean(D), products taken entrywise, and k pairs so far:
 
-    A ← 0.8 A + s² / (sᵀU⁻¹s)        B ← 0.8 B + y² / (yᵀUy)        D ∝ (A / B)^p
+    A ← 0.9 A + s² / (sᵀU⁻¹s)        B ← 0.9 B + y² / (yᵀUy)        D ∝ (A / B)^p
 
 and D is scaled so that yᵀDy = sᵀy. On a separable quadratic √(A / B) is the inverse Hessian, up to a factor. But a few
 pairs give uneven ratios by chance, also where all unknowns are alike. So, with v the variance of log(A / B),
 
-    p = ½ · k / (k + 2) · v² / (v² + 16).
+    p = ½ · k / (k + 3) · v² / (v² + 16).
 """
 
 from typing import NamedTuple
@@ -19,8 +19,9 @@ from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.sharding import zeros_like
 from jaxhybrid._util.algebra import computed_once, dots
 
-# Chosen on `python -m benchmarks.fits`. Without the last, three fits of like unknowns cost 1.2 to 1.6 times as much.
-_DECAY, _WARM_UP, _CHANCE_VARIANCE = 0.8, 2, 4.0
+# Chosen on `python -m benchmarks.fits` and CUTEst. Without the last, three fits of like unknowns cost 1.2 to 1.6
+# times what they do with no diagonal.
+_DECAY, _WARM_UP, _CHANCE_VARIANCE = 0.9, 3, 4.0
 # This share of its mean is added to each sum, which gives an unknown that has not moved a finite entry.
 _FLOOR = 1e-12
 
