@@ -56,7 +56,7 @@ _CHOICES: dict[str, dict[str, Any]] = {
     "plain BFGS update": {"curvature": Dense(Broyden())},
     "self-scaled BFGS": {"curvature": Dense(AlBaali())},
     "self-scaled Broyden": {"curvature": Dense(Urban())},
-    "10 pairs": {"curvature": jh.curvature.LimitedMemory(10)},
+    "10 plain pairs": {"curvature": jh.curvature.LimitedMemory(10)},
     "c₂ = 0.9": {"c2": 0.9},
     "c₂ = 0.5": {"c2": 0.5},
 }

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import jaxhybrid as jh
 from benchmarks import peers, report
 from benchmarks.models.large import FITS
 from benchmarks.models.model import Objective
@@ -78,7 +79,7 @@ def _on_host(case: Case, solver: peers.Solver) -> Job:
 
 
 def baseline(case: Case) -> dict[str, Any]:
-    """Plain L-BFGS with as many pairs as the default of release 0.1 keeps, so that it stands in for that default."""
+    """Plain L-BFGS with as many pairs as the default keeps."""
     return {"method": "l-bfgs", "memory": min(40, max(10, 200_000 // case.x0.size))}
 
 
@@ -127,9 +128,14 @@ def compare(fits: Sequence[Case], extra: Variants | None = None, with_peers: boo
     ]
 
 
-def main(extra: Variants | None = None) -> None:
+def main() -> None:
+    parts = {
+        "conjugate pairs alone": {"method": jh.as_safeguarded("bfgs-cg", diagonal=False)},
+        "diagonal alone": {"method": jh.as_safeguarded("bfgs-cg", conjugate=False)},
+        "the papers' term alone": {"method": jh.as_safeguarded("bfgs-cg", conjugate=False, diagonal=False)},
+    }
     with jax.enable_x64(True):
-        report.publish("fits", *compare(cases(), extra))
+        report.publish("fits", *compare(cases(), parts))
 
 
 def _command() -> None:

@@ -17,6 +17,7 @@ from benchmarks.objectives import OBJECTIVES, Fun, rosenbrock, starts
 
 GTOL, BUDGET = 1e-5, 4000
 RIVALS = ("optax L-BFGS", "optimistix BFGS", "optimistix L-BFGS")
+PLAIN = "jaxhybrid, `l-bfgs`"
 
 Job = Callable[[], Any]
 Ratios = dict[str, list[float]]  # how many times faster than the best peer, in each case of a kind of work
@@ -121,6 +122,8 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
             fun, x0 = make(n), starts(n)
             peers.compiled(fun)(np.asarray(x0))
             jobs = {"jaxhybrid": _job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory), x0)}
+            if memory != "dense":
+                jobs[PLAIN] = _job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory, method="l-bfgs"), x0)
             for name in others:
                 # The O(n³) updates and the NumPy loops get fewer iterations.
                 solve = _solver(name, fun, 0.0, budget if name in RIVALS else 2 if name in peers.COMPILED else 12)
@@ -132,6 +135,8 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
             trials = [f"{int(answers[name][2]) / int(answers[name][1]):.1f}" for name in ("jaxhybrid", others[0])]
             columns[f"{title}, n = {n:,}"] = [*(_brief(1e3 * t) for t in each.values()), f"{over:.1f}×", *trials]
             ratios.setdefault(work, []).append(each[others[0]] / each["jaxhybrid"])
+            if PLAIN in each:
+                ratios.setdefault(f"{work}, `l-bfgs`", []).append(each[others[0]] / each[PLAIN])
     return _sideways(
         columns, [*jobs, "jaxhybrid / traffic", *(f"evaluations each, {name}" for name in ("jaxhybrid", others[0]))]
     )

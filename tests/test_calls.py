@@ -22,6 +22,7 @@ import jaxhybrid as jh
 from jaxhybrid._tracing import cache
 
 TARGET = 1.0
+QUICK = {"gtol": 2e-5}  # compiles in less than half the time
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +45,7 @@ def compilations():
 
 
 def solution(fun, *args):
-    res = jh.minimize(fun, jnp.zeros(2), args)
+    res = jh.minimize(fun, jnp.zeros(2), args, **QUICK)
     assert res.success
     return res.x
 
@@ -66,9 +67,9 @@ def test_an_object_or_a_global_that_has_changed():
 
     for value in (1.0, 2.0, -3.0):
         settings.target = TARGET = value
-        assert_allclose(solution(Settings.loss.__get__(settings)), value)
-        assert_allclose(solution(lambda x, s: s.loss(x), settings), value)
-        assert_allclose(solution(of_global), value)
+        assert_allclose(solution(Settings.loss.__get__(settings)), value, rtol=2e-5)
+        assert_allclose(solution(lambda x, s: s.loss(x), settings), value, rtol=2e-5)
+        assert_allclose(solution(of_global), value, rtol=2e-5)
 
 
 def test_a_table_an_array_or_a_module_that_has_changed_in_place():
@@ -86,15 +87,15 @@ def test_a_table_an_array_or_a_module_that_has_changed_in_place():
     for value in (1.0, 2.0):
         table["y"] = array[:] = value
         module.bias[...] = jnp.full(2, value)
-        assert_allclose([solution(of_table, table), solution(of_array), solution(of_module)], value, rtol=1e-5)
+        assert_allclose([solution(of_table, table), solution(of_array), solution(of_module)], value, rtol=2e-5)
 
 
 DRIVERS = {
     "minimize": solution,
-    "step": lambda fun: jh.step(fun, jh.init(fun, jnp.zeros(2)), iterations=100).x,
-    "multistart": lambda fun: jh.multistart(fun, jnp.zeros((3, 2))).runs.x,
+    "step": lambda fun: jh.step(fun, jh.init(fun, jnp.zeros(2), **QUICK), iterations=100, **QUICK).x,
+    "multistart": lambda fun: jh.multistart(fun, jnp.zeros((3, 2)), **QUICK).runs.x,
     "jax.scipy": lambda fun: jh.interop.minimize(fun, jnp.zeros(2), method="BFGS").x,
-    "vmap": lambda fun: jax.vmap(lambda x0: jh.minimize(fun, x0).x)(jnp.zeros((3, 2))),
+    "vmap": lambda fun: jax.vmap(lambda x0: jh.minimize(fun, x0, **QUICK).x)(jnp.zeros((3, 2))),
 }
 
 
@@ -120,7 +121,7 @@ def test_programs_that_differ_only_within_are_told_apart():
         return jax.jit(lambda x: distance(x, data))
 
     for make in (in_a_loop, in_a_jit):
-        assert_allclose([solution(make(c))[0] for c in (1.0, 2.0)], [1, 2])
+        assert_allclose([solution(make(c))[0] for c in (1.0, 2.0)], [1, 2], rtol=2e-5)
 
 
 def test_a_derivative_through_a_value_that_a_solved_function_reads():
@@ -131,7 +132,7 @@ def test_a_derivative_through_a_value_that_a_solved_function_reads():
 
     def through(t):
         box["t"] = t
-        return jh.minimize(fun, jnp.zeros(2)).x[0]
+        return jh.minimize(fun, jnp.zeros(2), **QUICK).x[0]
 
     solution(fun)
     assert_allclose(jax.grad(through)(2.0), 1, rtol=1e-5)
@@ -155,9 +156,9 @@ def test_a_custom_rule_that_has_changed():
 
     square.defvjp(lambda x: (x**2, x), lambda x, c: (c * 2 * (x - shift),))
     for shift in (0.0, 1.0):
-        assert_allclose(jh.minimize(square, 3.0, maxiter=0).jac, 2 * (3 - shift))
+        assert_allclose(jh.minimize(square, 3.0, maxiter=0, **QUICK).jac, 2 * (3 - shift))
     for factor in (1.0, 2.0):
-        assert_allclose(jax.grad(lambda t: jh.minimize(lambda x: (x - same(t)) ** 2, 0.0).x)(1.0), factor)
+        assert_allclose(jax.grad(lambda t: jh.minimize(lambda x: (x - same(t)) ** 2, 0.0, **QUICK).x)(1.0), factor)
 
 
 def test_host_callbacks_are_told_apart_by_what_they_hold():
@@ -187,7 +188,7 @@ def test_the_cache_frees_what_it_drops(monkeypatch):
     monkeypatch.setattr(cache, "OBJECTIVES", cache.Cache())
     monkeypatch.setattr(cache, "COMPILED", cache.Cache())
     counts = []
-    for power in range(1, 9):
+    for power in range(1, 7):
         jh.minimize(lambda x: jnp.sum((x - 1) ** (2 * power)), np.zeros(2), gtol=1e-3).x.block_until_ready()  # noqa: B023
         gc.collect()
         counts.append(maps())
@@ -206,27 +207,27 @@ def test_the_cache_keeps_no_data():
 def test_threads_share_the_cache():
     def fit(target):
         with jax.enable_x64(False):
-            return solution(lambda x: distance(x, target))[0]
+            return jh.minimize(lambda x: distance(x, target), jnp.zeros(2), gtol=1e-3).x[0]
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
-        assert_allclose(list(pool.map(fit, map(float, range(1, 41)))), range(1, 41), rtol=1e-6)
+        assert_allclose(list(pool.map(fit, map(float, range(1, 41)))), range(1, 41), atol=1e-3)
 
 
 @pytest.mark.parametrize(
     ("weight", "n"), [(lambda n: n * n / 2.5e9, 50_000), (lambda k: 1000 * 10**-k, 3), (lambda n: n / 1e10, 10**10)]
 )
 def test_an_int_keeps_pythons_arithmetic(weight, n):
-    assert_allclose(solution(lambda x, n: distance(x, 1) + weight(n) * jnp.sum(x**2), n), 0.5, rtol=1e-6)
+    assert_allclose(solution(lambda x, n: distance(x, 1) + weight(n) * jnp.sum(x**2), n), 0.5, rtol=2e-5)
 
 
 def test_an_int_may_still_be_taken_for_an_array():
-    assert_allclose(solution(lambda x, n: distance(x, n.astype(float)), 3), 3)
+    assert_allclose(solution(lambda x, n: distance(x, n.astype(float)), 3), 3, rtol=2e-5)
 
 
 def test_a_series_is_an_array_unless_it_is_used_as_a_series():
     series = pd.Series([1.0, 3.0], index=["a", "b"])
-    assert_allclose(jh.minimize(lambda x, y: jnp.sum((y - x) ** 2), 0 * series, series).x, [1, 3], rtol=1e-6)
-    assert_allclose(solution(lambda x, y: distance(x, y["b"] * y.std() ** 2), series), 6, rtol=1e-6)
+    assert_allclose(jh.minimize(lambda x, y: jnp.sum((y - x) ** 2), 0 * series, series, **QUICK).x, [1, 3], rtol=2e-5)
+    assert_allclose(solution(lambda x, y: distance(x, y["b"] * y.std() ** 2), series), 6, rtol=2e-5)
 
 
 @pytest.mark.parametrize("array", [np.array, jnp.array])

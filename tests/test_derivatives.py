@@ -17,7 +17,7 @@ def shrunk(x, t):
 
 
 def solution(t):
-    res = jh.minimize(shrunk, 0.0, t, has_aux=True)
+    res = jh.minimize(shrunk, 0.0, t, has_aux=True, gtol=1e-12)
     return jnp.stack([res.x, res.fun, res.aux["cube"]])
 
 
@@ -61,7 +61,7 @@ def test_closed_over_values_and_pytrees_in_float32():
 def test_against_finite_differences():
     @jax.jit
     def solve(tilt):
-        return jh.minimize(lambda x: rosenbrock(x) + tilt @ jnp.sin(x), jnp.ones(3)).x
+        return jh.minimize(lambda x: rosenbrock(x) + tilt @ jnp.sin(x), jnp.ones(3), gtol=1e-10).x
 
     tilt = jnp.array([0.3, -0.2, 0.5])
     differences = [(solve(tilt + h) - solve(tilt - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
@@ -70,14 +70,14 @@ def test_against_finite_differences():
 
 def test_complex_unknowns():
     def size(c):
-        return jnp.abs(jh.minimize(lambda z: jnp.abs(z - c**2) ** 2 + jnp.abs(z) ** 2, 1j).x) ** 2
+        return jnp.abs(jh.minimize(lambda z: jnp.abs(z - c**2) ** 2 + jnp.abs(z) ** 2, 1j, gtol=1e-12).x) ** 2
 
     assert_allclose(jax.jit(jax.grad(size))(1 + 2j), jax.grad(lambda c: jnp.abs(c**2 / 2) ** 2)(1 + 2j), rtol=1e-8)
 
 
 def test_the_start_and_the_settings_have_no_derivative():
     def solve(x0, eta):
-        return jh.minimize(distance, x0, 2.0, method=jh.as_safeguarded("bfgs-cg", eta=eta)).x
+        return jh.minimize(distance, x0, 2.0, method=jh.as_safeguarded("bfgs-cg", eta=eta), gtol=1e-9).x
 
     assert jax.jit(jax.grad(solve, (0, 1)))(0.0, 0.1) == (0, 0)
 
@@ -96,7 +96,7 @@ def test_large_problems_form_no_matrix():
 @pytest.mark.parametrize("mode", [fwd, rev])
 def test_an_unconverged_run_has_nan_derivatives(mode):
     def solve(t):
-        res = jh.minimize(lambda x: rosenbrock(x - t), jnp.zeros(2), maxiter=2)
+        res = jh.minimize(lambda x: rosenbrock(x - t), jnp.zeros(2), maxiter=2, gtol=1e-9)
         return jnp.append(res.x, res.fun)
 
     assert np.isnan(jax.jit(mode(solve))(1.0)).all()
@@ -124,7 +124,7 @@ def test_a_singular_hessian_gives_the_least_norm_derivative_or_nan_if_there_is_n
 @pytest.mark.parametrize("n", [3, 257])
 def test_an_unused_unknown_among_uneven_ones(n, mode):
     weights = np.append(np.logspace(0, -8, n - 1), 0)
-    dx = jax.jit(mode(lambda t: jh.minimize(lambda x: weights @ (x - t) ** 2, t).x))(jnp.ones(n))
+    dx = jax.jit(mode(lambda t: jh.minimize(lambda x: weights @ (x - t) ** 2, t, gtol=1e-9).x))(jnp.ones(n))
     assert_allclose(dx, np.diag(weights > 0), atol=1e-8)
 
 
@@ -154,7 +154,7 @@ def test_badly_scaled_unknowns_are_not_taken_for_singular():
 
 def test_through_the_best_of_a_multistart_with_a_failed_lane():
     def best(t):
-        found = jh.multistart(lambda x: double_well(x - t) + t**2, jnp.array([2.0, jnp.nan, -2.0])).best
+        found = jh.multistart(lambda x: double_well(x - t) + t**2, jnp.array([2.0, jnp.nan, -2.0]), gtol=1e-10).best
         return found.x, found.fun
 
     assert_allclose(rev(best)(0.5), (1, 1), rtol=1e-8)
@@ -162,7 +162,7 @@ def test_through_the_best_of_a_multistart_with_a_failed_lane():
 
 def test_through_lanes_with_their_own_data():
     def fitted(t):
-        return jh.multistart(shrunk, jnp.zeros(3), t, args_axes=0, has_aux=True).runs.x
+        return jh.multistart(shrunk, jnp.zeros(3), t, args_axes=0, has_aux=True, gtol=1e-12).runs.x
 
     t = jnp.array([1.0, 2.0, 3.0])
     assert_allclose(jax.jit(rev(fitted))(t), np.diag(-((1 + t) ** -2)), atol=1e-9)
@@ -175,7 +175,7 @@ def test_a_forward_only_objective_has_derivatives_in_both_modes(mode):
         return jnp.sum((x - cube) ** 2 + cube), cube
 
     def solve(t):
-        res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True)
+        res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True, gtol=1e-11)
         return jnp.stack([res.x[0], res.fun, res.aux[1]])
 
     assert_allclose(jax.jit(mode(solve))(jnp.array([2.0, 1.0])), [[12, 0], [12, 3], [0, 3]], atol=1e-9)
@@ -194,7 +194,7 @@ def test_a_custom_vjp_objective_has_derivatives_in_both_modes(on_host, mode):
     exp.defvjp(lambda x: (jnp.exp(x), x), backward if on_host else lambda x, c: (c * jnp.exp(x),))
 
     def solve(t):
-        res = jh.minimize(lambda x: jnp.sum((jnp.exp if on_host else exp)(x) - exp(t) * x), jnp.zeros(2))
+        res = jh.minimize(lambda x: jnp.sum((jnp.exp if on_host else exp)(x) - exp(t) * x), jnp.zeros(2), gtol=1e-11)
         return jnp.append(res.x, res.fun)
 
     t = np.array([0.5, 1.0])
@@ -208,7 +208,7 @@ def test_the_derivative_of_the_value_needs_no_hessian(mode):
         return (x - t) ** 2 + t**3, jax.pure_callback(lambda x, t: 2 * (x - t), x, x, t)
 
     def solve(t):
-        res = jh.minimize(fun, 0.0, t, value_and_grad=True)
+        res = jh.minimize(fun, 0.0, t, value_and_grad=True, gtol=1e-11)
         return res.fun, res.x
 
     d_fun, dx = jax.jit(mode(solve))(2.0)

@@ -36,9 +36,10 @@ def others(written):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_state_runs_on_whichever_tool_stored_it(written, name):
     (version, folder), (n, options) = written, RUNS[name]
+    options = options | {"gtol": 1e-6}
     states = load(folder / name, jh.init(fun, start(n), format=version, **options))
     assert isinstance(states[0], jh.State)
-    ends = [jh.step(fun, state, iterations=10_000, **options) for state in states]
+    ends = [jh.step(fun, state, iterations=10_000, **options) for state in map(jax.device_get, states)]
     for state, end in zip(states, ends, strict=True):
         assert state.nit == ITERATIONS and not state.done
         assert_allclose(state.fun, fun(state.x))
