@@ -81,8 +81,9 @@ def test_every_listed_operation_works_in_a_kernel(dtype):
     x = jnp.array([0.15, 0.4, 0.55, 0.9], dtype)
     jaxpr = jax.make_jaxpr(everything)(x).jaxpr
     assert _kernel.fits(jaxpr)
-    newer = {"bitcast_convert_type", "one_minus_square", "polynomial"} if jax.__version_info__ < (0, 12) else set()
-    assert set(_kernel._OPERATIONS.split()) - newer <= set(primitives(jaxpr))
+    newer, older = {"bitcast_convert_type", "eval_jaxpr", "one_minus_square", "polynomial"}, {"closed_call"}
+    absent = newer if jax.__version_info__ < (0, 12) else older
+    assert set(_kernel._OPERATIONS.split()) - absent <= set(primitives(jaxpr))
     assert_allclose(jax.jit(_kernel.single_kernel(everything))(x), jax.jit(everything)(x), rtol=1e-4)
 
 

@@ -35,6 +35,8 @@ def next_probe(method: Method, state: State) -> State:
     spent = (check.looks >= jnp.minimum(2 * r.size + 3, 15 + state.nfev // 4)) | (check.bends >= _MOST_BENDS)
     remaining = left(stop, state, r)
     enough = is_solved(stop, state) | (10 * remaining <= check.gain)
+    if stop.rtol is not None:  # on the way to zero, f is about rtol² of its drop when x has the digits asked for
+        enough |= (4 * check.gain >= jnp.abs(state.fun)) & (remaining <= stop.rtol**2 * scales.drop(state))
     phase = where_code(spent | enough | ~all_finite(d), Phase.NEXT_RAY, Phase.PROBE)
     return look_at(state, d, 1, phase, least=jnp.fmin(check.least, remaining))
 

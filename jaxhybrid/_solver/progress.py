@@ -64,6 +64,7 @@ def seems_done(stop: Stopping, state: State, step: Array) -> Array:
     # An asymptote is plainest while f is still far above its noise, so the first look at one comes early.
     little = jnp.where(state.check.asymptote, scales.remainder(stop, state) / 30, scales.slight(stop, state) / 2)
     hope = (scales.has_vanished(stop, state) & (step > _MOVING)) | ((promised <= little) & (step > _STRIDING))
+    hope |= scales.is_faint(stop, state) & ~state.check.asymptote & (step > 2 * _STRIDING)
     if stop.rtol is not None:  # H promises too little where it has not learned yet, hence the tenth
         hope |= (promised <= stop.rtol / 10 * jnp.abs(state.fun)) | (step <= stop.rtol / 10)
     return (step <= stop.resolution) | (state.gnorm == 0) | (hope & (state.nfev >= state.progress.quiet_until))
@@ -79,7 +80,9 @@ def has_met_noise(stop: Stopping, state: State, trial: Sample, noise: Array) -> 
     unexplained = jnp.abs(change - (first + last) / 2) > jnp.abs(last - first) / 2 - first / 10 + noise
     at_stake = jnp.maximum(jnp.maximum(jnp.abs(last - first), jnp.abs(change)), start.f - state.search.f_best)
     little = at_stake <= 3 * stop.lenient * scales.size_of_f(state)
-    return unexplained & little & (state.nfev >= state.progress.quiet_until)
+    # A far larger fall than the slope promised is either a cliff or deep cancellation. A check can tell which.
+    windfall = (change < 0) & (-first <= stop.material * scales.size_of_f(state)) & ~is_stuck(stop, state)
+    return unexplained & (little | windfall) & (state.nfev >= state.progress.quiet_until)
 
 
 def is_futile(stop: Stopping, state: State, search: Search) -> Array:

@@ -107,3 +107,12 @@ def nothing(stop: Stopping, state: State) -> Array:
 
 def has_vanished(stop: Stopping, state: State) -> Array:
     return jnp.abs(state.fun) <= nothing(stop, state)
+
+
+def faint(stop: Stopping, state: State) -> Array:
+    """A value of f that may be all rounding, if it is a sum of terms that cancel, as a logistic loss often is."""
+    return 1000 * nothing(stop, state)
+
+
+def is_faint(stop: Stopping, state: State) -> Array:
+    return jnp.abs(state.fun) <= faint(stop, state)

@@ -72,7 +72,7 @@ def _softest(method: Method, state: State) -> Array:
         soft = method.model.apply(state.H, way / reach / reach)
     else:
         soft = z * jnp.sign(dot(z / reach, way / reach))
-    d = jnp.where(scales.has_vanished(method.stopping, state), way, soft)  # every direction is soft there
+    d = jnp.where(scales.is_faint(method.stopping, state), way, soft)  # every direction is soft there
     d = d / largest(d / reach)
     return jnp.where(jnp.isfinite(d), d, 0)
 
@@ -103,6 +103,7 @@ def after_scout(method: Method, state: State, point: Point) -> State:
     steeper = level & (check.ray == int(Ray.DOWNHILL)) & (slope < 2 * t * dot(state.g, state.d))
     going_on = doubt | (((bracketed & ~pointless) | steeper) & (check.looks + 1 < _MOST_TRIALS))
     wall = (check.looks > 0) | ~(change <= _CLEARLY * room)
+    walled_in = soft & ~level & ~doubt & scales.is_faint(stop, state)
     lower = computed_once(finite & ~level & ~doubt & (change < -room))
     return look_at(
         state,
@@ -118,7 +119,7 @@ def after_scout(method: Method, state: State, point: Point) -> State:
         f_doubted=jnp.where(doubt, point.fun, jnp.inf),
         soft_is_level=check.soft_is_level | (soft & level & (change <= scales.slight(stop, state))),
         dissolves=check.dissolves | dissolves,
-        asymptote=check.asymptote | dissolves | (behind & check.level_ahead & tail),
+        asymptote=(check.asymptote & ~walled_in) | dissolves | (behind & check.level_ahead & tail),
         steepest=jnp.fmax(check.steepest, scales.steepness(state, point.g)),
         looks=check.looks + (~doubt).astype(jnp.int32),
     )
@@ -126,14 +127,13 @@ def after_scout(method: Method, state: State, point: Point) -> State:
 
 def _is_level(stop: Stopping, state: State, point: Point, slope: Array, parabola: Array) -> tuple[Array, Array]:
     """Whether f is level at a trial, and the change that would still count as that."""
-    check, change, nothing = state.check, point.fun - state.fun, scales.nothing(stop, state)
-    vanished = scales.has_vanished(stop, state) & (jnp.abs(point.fun) <= nothing)
-    room = jnp.where(vanished & (check.ray % 2 == 1), _CLEARLY**2 * nothing, scales.slight(stop, state))
+    check, change, faint = state.check, point.fun - state.fun, scales.faint(stop, state)
+    both_faint = scales.is_faint(stop, state) & (jnp.abs(point.fun) <= faint)
+    room = jnp.where(both_faint & (check.ray % 2 == 1), faint, scales.slight(stop, state))
     # The soft direction is known only roughly, and its error rises as a parabola. Any other rise is real.
     rise = jnp.where(parabola, 10 * room, scales.visible(stop, state))
     room_ahead = jnp.where(change < 0, scales.remainder(stop, state, stop.material / 3), rise)
     room = jnp.where(check.ray == int(Ray.SOFT), room_ahead, room)
     level = (jnp.abs(change) <= room) & (jnp.abs(slope) <= _CLEARLY * room)
-    # What has vanished may go on falling, as 1/√x does to 0.71 of itself.
-    falling = vanished & (jnp.abs(point.fun) <= 0.75 * jnp.abs(state.fun) + stop.eps * nothing)
-    return (level | falling) & ~jnp.isnan(point.gnorm), room
+    # A faint f may go on falling ahead, or show nothing but rounding.
+    return (level | (both_faint & (check.ray == int(Ray.SOFT)))) & ~jnp.isnan(point.gnorm), room

@@ -29,7 +29,8 @@ def share(stop: Stopping) -> float:
 def begin(method: Method, state: State) -> State:
     """Begin a check. An asymptote that the last one saw is remembered, unless f has fallen since."""
     stop = method.stopping
-    seen = state.check.asymptote & (state.progress.f_stall - state.fun <= 10 * scales.slight(stop, state))
+    still = (state.progress.f_stall - state.fun <= 10 * scales.slight(stop, state)) | scales.is_faint(stop, state)
+    seen = state.check.asymptote & still
     state = state._replace(check=Check.blank(zeros_like(state.x)))
     lengths = share(stop) * scales.sizes(state)
     return look_at(state, _signs(state.x) * lengths, 1, Phase.SURVEY, lengths=lengths, asymptote=seen)
@@ -78,7 +79,8 @@ def after_mirror(method: Method, state: State, point: Point) -> State:
     error = jnp.abs(check.unexplained)
     opposite = 30 * jnp.abs(check.unexplained + _unexplained(state, point)) < error
     steep = 30 * error / share(stop) > jnp.maximum(jnp.abs(state.fun), check.variation / 10)
-    return look_at(with_noise(stop, state, point), state.d, 1, Phase.NEXT_PROBE, misleading=opposite & steep)
+    misleading = opposite & steep & ~scales.has_vanished(stop, state)
+    return look_at(with_noise(stop, state, point), state.d, 1, Phase.NEXT_PROBE, misleading=misleading)
 
 
 def change_of_gradient(state: State, point: Point) -> Array:

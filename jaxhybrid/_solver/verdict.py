@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
     flattened: Array  # the gradient has all but vanished
     refuted: Array  # a scout has found lower ground, or f has a slope that the gradient lacks
     exact_fit: Array  # the last digits of x explain all of f
+    faint: Array
     vanished: Array
     sharp: Array  # each unknown has all its digits, or is on its way to zero
     again: Array  # the last check found the point plausible too
@@ -70,6 +71,7 @@ def evidence(stop: Stopping, state: State) -> Evidence:
         flattened=steepness <= _FLATTENED * check.steepest + 100 * slight,
         refuted=check.misleading | check.lower,
         exact_fit=jnp.abs(state.fun) <= _EXACT_FIT * newton.left(stop, state, state.g),
+        faint=scales.is_faint(stop, state),
         vanished=scales.has_vanished(stop, state),
         sharp=~jnp.any((change > stop.resolution) & (10 * change < 1)),
         again=state.progress.fallback == int(Status.CONVERGED),
@@ -89,7 +91,8 @@ def is_certain(stop: Stopping, found: Evidence) -> Array:
     digits = jnp.maximum(min(stop.resolution, _SHORT), stop.wanted)
     at_zero = _promises_zero(found) & (found.step <= digits) & (found.gain <= digits * found.drop)
     at_zero &= found.sharp | found.again | (stop.rtol is not None)
-    at_minimum = found.flattened & found.solved & (settled | as_asked | at_zero)
+    near_enough = found.left <= stop.wanted**2 * found.drop
+    at_minimum = found.flattened & ((found.solved & (settled | as_asked | at_zero)) | (near_enough & at_zero))
     return (at_minimum | _is_endless(found)) & ~found.refuted
 
 
@@ -99,12 +102,15 @@ def is_plausible(stop: Stopping, found: Evidence) -> Array:
     explained = small & (found.left <= found.lenient + 30 * found.noise)
     along_level = found.level & (found.gain <= found.remainder)
     at_zero = (_promises_zero(found) & (short | found.vanished)) | (found.exact_fit & short)
-    return ((found.flattened & (explained | along_level | at_zero)) | _is_endless(found)) & ~found.refuted
+    minimum = found.flattened & (explained | along_level | at_zero)
+    if stop.eps > _SHORT:  # in half precision, rounding would explain almost anything
+        minimum &= found.solved & short
+    return (minimum | _is_endless(found) | (found.asymptote & found.faint)) & ~found.refuted
 
 
 def is_worth_scouting(stop: Stopping, found: Evidence) -> Array:
     """A point that is far from any success needs no scouts. Noise can inflate the gain many times over."""
-    return (found.gain <= found.lenient + 30 * found.visible) | found.vanished | is_plausible(stop, found)
+    return (found.gain <= found.lenient + 30 * found.visible) | found.faint | is_plausible(stop, found)
 
 
 def _is_endless(found: Evidence) -> Array:
@@ -123,7 +129,7 @@ def is_unbounded(stop: Stopping, state: State) -> Array:
     progress, info = state.progress, jnp.finfo(state.x.dtype)
     size, drop, farthest = jnp.abs(state.fun), scales.drop(state), largest(state.x)
     # The start is lost in the rounding of x, or of f.
-    ran_off = (farthest * stop.eps > jnp.maximum(largest(progress.x0), 1)) & ~scales.has_vanished(stop, state)
+    ran_off = (farthest * stop.eps > jnp.maximum(largest(progress.x0), 1)) & ~scales.is_faint(stop, state)
     ran_off |= -state.fun * stop.eps > jnp.abs(progress.f0) + 1
     # The logarithm of a scale has carried f steadily down, until the fourth power of that scale overflows.
     steady = -4 * state.g * (state.x - progress.x0) > drop

@@ -29,11 +29,11 @@ _MOST_ENTRIES = 4095
 _OPERATIONS = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call digamma div dot_general
-    dynamic_slice dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor ge gt integer_pow iota is_finite jit
-    le lgamma log log1p logistic lt max min mul ne neg not one_minus_square optimization_barrier or pad polynomial
-    pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev round rsqrt
-    scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
-    unstack while xor
+    dynamic_slice dynamic_update_slice empty2 eq erf erfc eval_jaxpr exp exp2 expm1 floor ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square optimization_barrier or pad
+    polynomial pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev
+    round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile
+    transpose unstack while xor
 """
 # These only move entries, so they may be of any size, as a history or the results of a batch are.
 _MOVES = "broadcast_in_dim cond dynamic_slice dynamic_update_slice jit optimization_barrier scan squeeze while"
