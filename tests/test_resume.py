@@ -78,6 +78,7 @@ def test_a_new_process_continues_as_the_unbroken_run_would(tmp_path):
 import pathlib, pickle, sys, jax, jaxhybrid as jh
 from objectives import rosenbrock
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)  # as in conftest.py, to round alike
 file = pathlib.Path(sys.argv[1])
 state = jh.step(lambda p: rosenbrock(p["w"]), pickle.loads(file.read_bytes()), iterations=1000)
 file.write_bytes(pickle.dumps(state))
