@@ -62,12 +62,12 @@ def in_format(state: Any, version: int | None) -> Any:
     if version != 1:
         return state
     zero, count = state.alpha, state.nit
-    zeros, never = state.d_prev, state.progress.f_stall
+    zeros, never = state.d_prev, state.marks.f_stall
     fields = {name: getattr(state, name, None) for name in State._fields}
     return State(**fields)._replace(
         search=Search(*(getattr(state.search, name) for name in Search._fields)),
         check=Check(zeros, zeros, zeros, zeros > 0, zero, zero, zero, count),
-        marks=Marks(state.progress.f0, zero + 1, state.progress.f, state.progress.gnorm, count, never, never, count),
+        marks=Marks(state.marks.f0, zero + 1, state.marks.f, state.marks.gnorm, count, never, never, count),
         format=count + 1,
     )
 

@@ -39,7 +39,7 @@ def _state_from_1(fields: Fields) -> Fields:
     check = KINDS["Check"](*survey, *probes, count - 1, no, zero, zero, zero, no, no, no, no, count)
     checking, stalled = 4, 9  # the codes of these phases, then and now
     phase = xp.where(phase >= checking, count + stalled, phase)
-    return fields | {"check": check, "progress": progress, "phase": phase, "format": fields["format"] + 1}
+    return fields | {"check": check, "marks": progress, "phase": phase, "format": fields["format"] + 1}
 
 
 def _result_from_1(fields: Fields) -> Fields:

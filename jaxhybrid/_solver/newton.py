@@ -72,7 +72,7 @@ def after_probe(method: Method, state: State, point: Point) -> State:
 
 def freedom(stop: Stopping, state: State) -> Array:
     """How far each unknown is free to move: its size, unless the survey found it far more confined than that."""
-    lengths, travel = state.check.lengths, jnp.abs(state.x - state.progress.x0)
+    lengths, travel = state.check.lengths, jnp.abs(state.x - state.marks.x0)
     size = jnp.maximum(jnp.abs(state.x), lengths / survey.share(stop))
     # Unknowns that are confined one by one may be free together. The way that f has fallen by rules that out.
     confined = (10 * lengths < survey.share(stop) * size) & (100 * scales.drop(state) > jnp.abs(state.fun))

@@ -24,12 +24,12 @@ def at_start(x: Array, f: Array, gnorm: Array) -> Progress:
 
 
 def after_step(stop: Stopping, state: State) -> Progress:
-    progress = state.progress
+    progress = state.marks
     return select(_improves(stop, state, progress.f, progress.gnorm), _marked(state), progress)
 
 
 def after_stall(state: State, fallback: Array) -> Progress:
-    progress = state.progress
+    progress = state.marks
     return _marked(state)._replace(
         f_stall=jnp.minimum(state.fun, progress.f_stall),
         gnorm_stall=jnp.minimum(state.gnorm, progress.gnorm_stall),
@@ -41,12 +41,12 @@ def after_stall(state: State, fallback: Array) -> Progress:
 
 def is_stuck(stop: Stopping, state: State) -> Array:
     """Whether the restart after the last stall has gained nothing."""
-    return ~_improves(stop, state, state.progress.f_stall, state.progress.gnorm_stall)
+    return ~_improves(stop, state, state.marks.f_stall, state.marks.gnorm_stall)
 
 
 def is_out_of_patience(stop: Stopping, state: State) -> Array:
     """A slow run gets longer to show progress, and so does one that must reach a given `gtol`."""
-    progress = state.progress
+    progress = state.marks
     if stop.gtol is not None:
         return state.nit - progress.nit > jnp.where(is_near_gtol(stop, progress), 10, 50 + state.nit // 4)
     return state.nfev - progress.nfev >= _patience(progress.nfev) + where_code(_in_doubt(progress), _SECOND_CHANCE, 0)
@@ -67,7 +67,7 @@ def seems_done(stop: Stopping, state: State, step: Array) -> Array:
     hope |= scales.is_faint(stop, state) & ~state.check.asymptote & (step > 2 * _STRIDING)
     if stop.rtol is not None:  # H promises too little where it has not learned yet, hence the tenth
         hope |= (promised <= stop.rtol / 10 * jnp.abs(state.fun)) | (step <= stop.rtol / 10)
-    return (step <= stop.resolution) | (state.gnorm == 0) | (hope & (state.nfev >= state.progress.quiet_until))
+    return (step <= stop.resolution) | (state.gnorm == 0) | (hope & (state.nfev >= state.marks.quiet_until))
 
 
 def has_met_noise(stop: Stopping, state: State, trial: Sample, noise: Array) -> Array:
@@ -82,7 +82,7 @@ def has_met_noise(stop: Stopping, state: State, trial: Sample, noise: Array) -> 
     little = at_stake <= 3 * stop.lenient * scales.size_of_f(state)
     # A far larger fall than the slope promised is either a cliff or deep cancellation. A check can tell which.
     windfall = (change < 0) & (-first <= stop.material * scales.size_of_f(state)) & ~is_stuck(stop, state)
-    return unexplained & (little | windfall) & (state.nfev >= state.progress.quiet_until)
+    return unexplained & (little | windfall) & (state.nfev >= state.marks.quiet_until)
 
 
 def is_futile(stop: Stopping, state: State, search: Search) -> Array:
@@ -97,7 +97,7 @@ def _patience(nfev: Array) -> Array:
 
 
 def _marked(state: State) -> Progress:
-    progress = state.progress
+    progress = state.marks
     return progress._replace(f=jnp.minimum(state.fun, progress.f), gnorm=state.gnorm, nit=state.nit, nfev=state.nfev)
 
 
@@ -107,7 +107,7 @@ def _improves(stop: Stopping, state: State, f_mark: Array, gnorm_mark: Array) ->
     if stop.gtol is not None:
         return (state.fun + 8 * stop.eps * jnp.abs(state.fun) < f_mark) | flatter
     least = jnp.maximum(scales.visible(stop, state), stop.wanted / 10 * scales.size_of_f(state))
-    return (state.fun + least < f_mark) | (flatter & _in_doubt(state.progress))
+    return (state.fun + least < f_mark) | (flatter & _in_doubt(state.marks))
 
 
 def _in_doubt(progress: Progress) -> Array:

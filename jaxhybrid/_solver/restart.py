@@ -63,7 +63,7 @@ def _after_start(state: State, point: Point) -> State:
     gnorm0 = jnp.where(state.is_in(Phase.WARM_START), jnp.inf, point.gnorm)
     return state._replace(
         **point._asdict(),
-        progress=progress.at_start(point.x, point.fun, point.gnorm)._replace(gnorm0=gnorm0),
+        marks=progress.at_start(point.x, point.fun, point.gnorm)._replace(gnorm0=gnorm0),
         status=where_code(all_finite(point.x), status, Status.NONFINITE_X),
         phase=where_code(stationary, Phase.STALLED, Phase.DESCEND),
     )
@@ -71,7 +71,7 @@ def _after_start(state: State, point: Point) -> State:
 
 def _check_or_end(method: Method, state: State) -> State:
     """Without a `gtol`. The last check's verdict stands if nothing has been gained since."""
-    status = where_code(progress.is_stuck(method.stopping, state), state.progress.fallback, Status.RUNNING)
+    status = where_code(progress.is_stuck(method.stopping, state), state.marks.fallback, Status.RUNNING)
     return survey.begin(method, state)._replace(status=status)
 
 
@@ -83,7 +83,7 @@ def _judge(method: Method, state: State) -> State:
     status = where_code((jnp.abs(slope) > 0) & method.safeguarded, Status.RUNNING, fallback)
     return state._replace(
         d=-jnp.sign(slope) * state.check.z,
-        progress=progress.after_stall(state, fallback),
+        marks=progress.after_stall(state, fallback),
         status=where_code(verdict.is_certain(stop, found), Status.CONVERGED, status),
         phase=jnp.int32(Phase.RESTART),
     )
@@ -109,7 +109,7 @@ def _retry_or_end(method: Method, state: State) -> State:
     downhill = -state.g * sizes
     return state._replace(
         d=share * (downhill / largest(downhill)) * sizes,
-        progress=marks,
+        marks=marks,
         status=where_code(stuck & ~nudging, failure, Status.RUNNING),
         phase=jnp.int32(Phase.RESTART),
     )
@@ -125,7 +125,7 @@ def _restart(method: Method, state: State) -> State:
     """Begin a search with a fresh H: along −Hg to descend, and after a stall along the step that it has left in d."""
     stop, model, check = method.stopping, method.model, state.check
     descend = state.is_in(Phase.DESCEND)
-    given = descend & (state.progress.gnorm0 == jnp.inf)
+    given = descend & (state.marks.gnorm0 == jnp.inf)
     length = jnp.where(descend, _first_length(method, state), norm(state.d))
     diagonal, keep, phase = zeros_like(state.x) + _OPTIMISM * length / state.gnorm, given, jnp.int32(Phase.SEARCH)
     if stop.gtol is None:
@@ -133,7 +133,7 @@ def _restart(method: Method, state: State) -> State:
         diagonal = jnp.where(descend, diagonal, _OPTIMISM * jnp.maximum(1, check.gain / by_survey) * check.units**2)
         keep |= ~descend & (check.lower | ((check.gain < _AGREEMENT * by_H) & (by_H < _AGREEMENT * check.gain)))
     elif method.safeguarded:
-        phase = where_code(progress.is_near_gtol(stop, state.progress), Phase.NUDGE, phase)
+        phase = where_code(progress.is_near_gtol(stop, state.marks), Phase.NUDGE, phase)
     diagonal = jnp.maximum(jnp.where(diagonal < jnp.inf, diagonal, 1), jnp.finfo(diagonal.dtype).tiny)
     fresh = model.reset_to(state.H, diagonal if method.safeguarded else zeros_like(state.x) + 1)
     H, Hg = model.at(select(keep, state.H, fresh), state.g)

@@ -27,11 +27,11 @@ def sizes(state: State) -> Array:
 
 def reach(state: State) -> Array:
     """How far each unknown might yet have to go: its size, its start, or the way between them."""
-    return jnp.maximum(jnp.maximum(jnp.abs(state.x), jnp.abs(state.x - state.progress.x0)), _first_sizes(state))
+    return jnp.maximum(jnp.maximum(jnp.abs(state.x), jnp.abs(state.x - state.marks.x0)), _first_sizes(state))
 
 
 def _first_sizes(state: State) -> Array:
-    return jnp.where(state.progress.x0 == 0, 1, jnp.abs(state.progress.x0))
+    return jnp.where(state.marks.x0 == 0, 1, jnp.abs(state.marks.x0))
 
 
 def relative(state: State, step: Array) -> Array:
@@ -46,7 +46,7 @@ def steepness(state: State, g: Array) -> Array:
 
 def drop(state: State) -> Array:
     """How far f has fallen from the start."""
-    return state.progress.f0 - state.fun
+    return state.marks.f0 - state.fun
 
 
 def size_of_f(state: State) -> Array:
@@ -102,7 +102,7 @@ def lenient(stop: Stopping, state: State) -> Array:
 
 def nothing(stop: Stopping, state: State) -> Array:
     """A value of f that counts as zero. The cap at one keeps a start high on a wall from making much of it."""
-    return max(_CHANCE * stop.eps, 1e-13) * jnp.minimum(jnp.abs(state.progress.f0), 1)
+    return max(_CHANCE * stop.eps, 1e-13) * jnp.minimum(jnp.abs(state.marks.f0), 1)
 
 
 def has_vanished(stop: Stopping, state: State) -> Array:

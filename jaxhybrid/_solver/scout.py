@@ -67,7 +67,7 @@ def next_ray(method: Method, state: State) -> State:
 def _softest(method: Method, state: State) -> Array:
     """The way that the run has come, as far as it lies where H is large: one step of the power method."""
     reach, z = scales.reach(state), state.check.z
-    way = state.x - state.progress.x0 + state.x / 100  # a run that has not moved has come from zero
+    way = state.x - state.marks.x0 + state.x / 100  # a run that has not moved has come from zero
     if method.model.learns:
         soft = method.model.apply(state.H, way / reach / reach)
     else:

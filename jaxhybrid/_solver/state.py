@@ -127,7 +127,7 @@ class State(NamedTuple):
     alpha: Array  # the last step was alpha · d_prev
     search: Search
     check: Check
-    progress: Progress
+    marks: Progress
     phase: Array
     nit: Array
     nfev: Array

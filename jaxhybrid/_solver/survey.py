@@ -29,7 +29,7 @@ def share(stop: Stopping) -> float:
 def begin(method: Method, state: State) -> State:
     """Begin a check. An asymptote that the last one saw is remembered, unless f has fallen since."""
     stop = method.stopping
-    still = (state.progress.f_stall - state.fun <= 10 * scales.slight(stop, state)) | scales.is_faint(stop, state)
+    still = (state.marks.f_stall - state.fun <= 10 * scales.slight(stop, state)) | scales.is_faint(stop, state)
     seen = state.check.asymptote & still
     state = state._replace(check=Check.blank(zeros_like(state.x)))
     lengths = share(stop) * scales.sizes(state)

@@ -43,7 +43,7 @@ def initial_state(method: Method, x: Array, aux: Any = None, H: Any = None) -> S
         alpha=zero,
         search=Search.begin(zero, zero, zero, zero),
         check=Check.blank(zeros),
-        progress=progress.at_start(x, zero, zero),
+        marks=progress.at_start(x, zero, zero),
         phase=jnp.int32(Phase.START if H is None else Phase.WARM_START),
         nit=count,
         nfev=count,
@@ -85,7 +85,7 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
         return state._replace(search=select(searching, search, state.search), phase=phase)
 
     accepted = searching & ~in_noise & _acceptable(method, state, trial, point.gnorm, noise)
-    accepted = (accepted | (nudging & (trial.f < state.fun + noise))) & (trial.f <= state.progress.f0)
+    accepted = (accepted | (nudging & (trial.f < state.fun + noise))) & (trial.f <= state.marks.f0)
     state = state._replace(nfev=state.nfev + 1)
     state = cond(accepted, lambda state: _accept(method, state, point), retry, state)
     rare = ~state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH) & ~state.done
@@ -138,7 +138,7 @@ def _move(method: Method, state: State, point: Point) -> State:
     state = state._replace(
         **point._asdict(), H=H, Hg=Hg, d_prev=state.d, g_prev=state.g, alpha=alpha, nit=state.nit + 1
     )
-    state = state._replace(progress=progress.after_step(stop, state))
+    state = state._replace(marks=progress.after_step(stop, state))
 
     d = method.direction(Step(g, state.g_prev, state.d_prev, alpha), Hg)
     slope = dot(g, d)
@@ -163,6 +163,6 @@ def _move(method: Method, state: State, point: Point) -> State:
 
 def _rescaled_after_surge(state: State) -> State:
     """Beside a saddle the first gradient is no measure of the others, and has made a dense H far too large."""
-    surged = (state.nit <= _EARLY) & (state.gnorm > _SURGE * state.progress.gnorm0)
-    marks = state.progress._replace(gnorm0=jnp.where(surged, state.gnorm, state.progress.gnorm0))
-    return state._replace(progress=marks, phase=where_code(surged, Phase.DESCEND, state.phase))
+    surged = (state.nit <= _EARLY) & (state.gnorm > _SURGE * state.marks.gnorm0)
+    marks = state.marks._replace(gnorm0=jnp.where(surged, state.gnorm, state.marks.gnorm0))
+    return state._replace(marks=marks, phase=where_code(surged, Phase.DESCEND, state.phase))

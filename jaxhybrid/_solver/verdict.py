@@ -74,7 +74,7 @@ def evidence(stop: Stopping, state: State) -> Evidence:
         faint=scales.is_faint(stop, state),
         vanished=scales.has_vanished(stop, state),
         sharp=~jnp.any((change > stop.resolution) & (10 * change < 1)),
-        again=state.progress.fallback == int(Status.CONVERGED),
+        again=state.marks.fallback == int(Status.CONVERGED),
         level=check.soft_is_level,
         dissolves=check.dissolves,
         asymptote=check.asymptote,
@@ -126,7 +126,7 @@ def _promises_zero(found: Evidence) -> Array:
 
 def is_unbounded(stop: Stopping, state: State) -> Array:
     """Whether a run that has ended did so because its descent has exhausted the floats."""
-    progress, info = state.progress, jnp.finfo(state.x.dtype)
+    progress, info = state.marks, jnp.finfo(state.x.dtype)
     size, drop, farthest = jnp.abs(state.fun), scales.drop(state), largest(state.x)
     # The start is lost in the rounding of x, or of f.
     ran_off = (farthest * stop.eps > jnp.maximum(largest(progress.x0), 1)) & ~scales.is_faint(stop, state)

@@ -22,7 +22,7 @@ def anchor(method: Method, state: State, x: Array, fun: Array, g: Array) -> Stat
     same = jnp.all(x == state.x) & (fun == state.fun) & jnp.all(g == state.g)
     slope = dot(g, state.d)
     close = (norm(g - state.g) <= _SLIGHT * state.gnorm) & (jnp.abs(fun - state.fun) <= _SLIGHT * jnp.abs(state.fun))
-    close &= (slope < 0) & (fun <= state.progress.f0)
+    close &= (slope < 0) & (fun <= state.marks.f0)
 
     def redirected() -> State:
         H, Hg = method.model.at(state.H, g)
