@@ -81,7 +81,7 @@ def has_met_noise(stop: Stopping, state: State, trial: Sample, noise: Array) -> 
     at_stake = jnp.maximum(jnp.maximum(jnp.abs(last - first), jnp.abs(change)), start.f - state.search.f_best)
     little = at_stake <= 3 * stop.lenient * scales.size_of_f(state)
     # A far larger fall than the slope promised is either a cliff or deep cancellation. A check can tell which.
-    windfall = (change < 0) & (-first <= stop.material * scales.size_of_f(state)) & ~is_stuck(stop, state)
+    windfall = (change < 0) & (-first <= stop.lenient * scales.size_of_f(state)) & ~is_stuck(stop, state)
     return unexplained & (little | windfall) & (state.nfev >= state.marks.quiet_until)
 
 
