@@ -65,6 +65,9 @@ def next_point(state: State) -> Array:
 
 def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any = None) -> State:
     """The state after one evaluation. x is `next_point(state)`, rounded as the objective saw it."""
+    # Two copies of the formula of f could round differently, and a tie would then pass for a decrease. JAX 0.10 copies
+    # formulas across a barrier, but never a division.
+    fun = computed_once(fun / computed_once(jnp.ones_like(fun)))
     # The slope also tells whether x is finite, which spares a pass over it.
     gnorm, slope = norm_and_dots(g, jnp.where(jnp.isfinite(x), state.d, jnp.nan))
     finite = jnp.isfinite(fun) & jnp.isfinite(gnorm) & ~jnp.isnan(slope)
