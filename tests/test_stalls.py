@@ -42,6 +42,25 @@ def test_a_plateau_is_noticed_where_other_unknowns_move_its_slope():
     assert_allclose(res.x, [1, -np.log(1e-7)], rtol=1e-6)
 
 
+def test_a_valley_that_an_offset_hides_from_f_is_no_minimum():
+    """In float32 f moves in steps of 0.06, and the floor of the valley falls by less than that per unit."""
+    with jax.enable_x64(False):
+        res = jh.minimize(lambda x: 1e6 + 1e4 * (x[0] - x[1] ** 2) ** 2 + 1e-3 * (x[1] - 30) ** 2, [5.0, 1.0])
+    assert bool(res.success) == bool(abs(res.x[1] - 30) < 0.1)
+
+
+def test_the_foot_of_an_exponential_wall_is_no_asymptote():
+    """From the start f falls by nine orders of magnitude, as it would on the way to zero. Then it rises again."""
+
+    def cliff(x):
+        return 1e-8 * ((0.01 * x[0] - 0.03) ** 2 - x[0] + x[1] + jnp.exp(20 * (x[0] - x[1])))
+
+    with jax.enable_x64(False):
+        res = jh.minimize(cliff, [0.0, -1.0])
+    assert res.success and not res.asymptote
+    assert_allclose(res.fun, 1e-8 * (1 + np.log(20)) / 20, rtol=1e-3)
+
+
 def test_a_valley_is_followed_to_its_end_whatever_constant_f_has():
     """In float32, with the constant, f moves in steps of 0.06 and the floor of the valley falls by 16."""
     with jax.enable_x64(False):

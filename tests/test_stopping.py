@@ -38,7 +38,7 @@ def test_unknowns_in_unlike_units():
     assert_allclose(found.x, truth, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("x64", "centre"), [(False, 1e4), (True, 1.7e9)])
+@pytest.mark.parametrize(("x64", "centre"), [(False, 1e4), (False, 1e5), (True, 1.7e9)])
 def test_a_large_offset_in_x(x64, centre):
     t = np.linspace(-5, 5, 101)
 

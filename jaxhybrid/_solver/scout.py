@@ -130,10 +130,12 @@ def _is_level(stop: Stopping, state: State, point: Point, slope: Array, parabola
     check, change, faint = state.check, point.fun - state.fun, scales.faint(stop, state)
     both_faint = scales.is_faint(stop, state) & (jnp.abs(point.fun) <= faint)
     room = jnp.where(both_faint & (check.ray % 2 == 1), faint, scales.slight(stop, state))
-    # The soft direction is known only roughly, and its error rises as a parabola. Any other rise is real.
-    rise = jnp.where(parabola, 10 * room, scales.visible(stop, state))
+    # The soft direction is known only roughly, and its error rises as a parabola. Any other rise is real, unless
+    # it is noise, which grows with x.
+    rise = jnp.where(parabola, 10 * room, 3 * scales.visible(stop, state))
     room_ahead = jnp.where(change < 0, scales.remainder(stop, state, stop.material / 3), rise)
     room = jnp.where(check.ray == int(Ray.SOFT), room_ahead, room)
     level = (jnp.abs(change) <= room) & (jnp.abs(slope) <= _CLEARLY * room)
-    # A faint f may go on falling ahead, or show nothing but rounding.
-    return (level | (both_faint & (check.ray == int(Ray.SOFT)))) & ~jnp.isnan(point.gnorm), room
+    # A faint f may go on falling ahead, or show nothing but rounding. A rise that the slope confirms is neither.
+    fades = both_faint & (check.ray == int(Ray.SOFT)) & ~((change > 0) & (10 * slope > change))
+    return (level | fades) & ~jnp.isnan(point.gnorm), room

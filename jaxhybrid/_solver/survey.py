@@ -79,7 +79,8 @@ def after_mirror(method: Method, state: State, point: Point) -> State:
     error = jnp.abs(check.unexplained)
     opposite = 30 * jnp.abs(check.unexplained + _unexplained(state, point)) < error
     steep = 30 * error / share(stop) > jnp.maximum(jnp.abs(state.fun), check.variation / 10)
-    misleading = opposite & steep & ~scales.has_vanished(stop, state)
+    rounded_away = scales.has_vanished(stop, state) | (check.asymptote & scales.is_faint(stop, state))
+    misleading = opposite & steep & ~rounded_away
     return look_at(with_noise(stop, state, point), state.d, 1, Phase.NEXT_PROBE, misleading=misleading)
 
 

@@ -146,14 +146,17 @@ def _move(method: Method, state: State, point: Point) -> State:
     d = method.direction(Step(g, state.g_prev, state.d_prev, alpha), Hg)
     slope = dot(g, d)
     # A decrease that is lost in the rounding of f says nothing about the next step.
-    t = method.search.first_step(slope, jnp.where(decrease > stop.noise * jnp.abs(state.fun), decrease, 0), alpha)
+    telling = decrease > stop.noise * jnp.abs(state.fun)
+    t = method.search.first_step(slope, jnp.where(telling, decrease, 0), alpha)
+    unit_step = scales.relative(state, d) if stop.gtol is None else None
+    if unit_step is not None and method.safeguarded:  # and a fresh H may be far too large
+        t = jnp.where(telling, t, jnp.fmin(t, 1 / unit_step))
     state = search_along(method, state, d, slope, t, Phase.SEARCH)
 
     uphill = ~((slope < 0) & (slope > -jnp.inf))
     stalled = (uphill | progress.is_out_of_patience(stop, state)) if method.safeguarded else False
     status = state.status if method.safeguarded else where_code(uphill & (state.gnorm > 0), Status.UPHILL, state.status)
-    if stop.gtol is None:
-        unit_step = scales.relative(state, d)
+    if unit_step is not None:
         state = with_care(method, state, jnp.maximum(state.search.t, _CAREFUL / unit_step))
         stalled |= progress.seems_done(stop, state, state.search.t * unit_step)
     if stop.ftol is not None:

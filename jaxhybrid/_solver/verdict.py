@@ -38,6 +38,7 @@ class Evidence(NamedTuple):
     lenient: Array
     size: Array
     drop: Array
+    grain: Array  # by how much the last digit of x changes f
     # Findings
     solved: Array  # the probes have left nothing to find
     flattened: Array  # the gradient has all but vanished
@@ -67,6 +68,7 @@ def evidence(stop: Stopping, state: State) -> Evidence:
         lenient=scales.lenient(stop, state),
         size=scales.size_of_f(state),
         drop=scales.drop(state),
+        grain=stop.eps * steepness,
         solved=newton.is_solved(stop, state),
         flattened=steepness <= _FLATTENED * check.steepest + 100 * slight,
         refuted=check.misleading | check.lower,
@@ -98,9 +100,12 @@ def is_certain(stop: Stopping, found: Evidence) -> Array:
 
 def is_plausible(stop: Stopping, found: Evidence) -> Array:
     short = found.step <= max(_SHORT, stop.eps) + 3 * stop.wanted
-    small = found.gain <= jnp.where(short, found.lenient + found.visible, found.slight / 10 + 3 * found.noise)
-    explained = small & (found.left <= found.lenient + 30 * found.noise)
-    along_level = found.level & (found.gain <= found.remainder)
+    # A long step must be explained by the noise of the gradient, which a constant in f does not add to.
+    no_constant = jnp.where(found.noise < found.visible, found.noise / found.visible, 1)
+    by_chance = 3 * found.noise + no_constant * found.slight / 10
+    small = found.gain <= jnp.where(short, found.lenient + found.visible + found.grain, by_chance)
+    explained = small & (found.left <= found.lenient + 30 * found.noise + found.grain)
+    along_level = found.level & (found.gain <= no_constant * found.remainder)
     at_zero = (_promises_zero(found) & (short | found.vanished)) | (found.exact_fit & short)
     minimum = found.flattened & (explained | along_level | at_zero)
     if stop.eps > _SHORT:  # in half precision, rounding would explain almost anything
