@@ -1,14 +1,14 @@
 """The two flavours of a named method: safeguarded for work, and as published for study."""
 
 import functools
-import inspect
 from typing import Any
 
 from jaxhybrid import directions as d
 from jaxhybrid._methods.method import Method
-from jaxhybrid._methods.papers import PAPERS
+from jaxhybrid._methods.papers import PAPERS, WOLFE_2018, Paper
 from jaxhybrid._methods.settings import changed, configured
 from jaxhybrid._methods.table import row_of
+from jaxhybrid._util.doubts import as_flag, warn
 from jaxhybrid.curvature import Broyden, Curvature, Dense
 from jaxhybrid.linesearch import FromDecrease, Wolfe
 
@@ -21,7 +21,8 @@ def as_safeguarded(name: str, **settings: Any) -> Method:
 
     Args:
         name: One of `METHODS`, in any letter case.
-        **settings: Any field of the method's parts, such as `eta`, `coefficient`, `phi`, `c1` or `c2`.
+        **settings: The method's keywords, such as `eta`, `coefficient`, `phi`, `c1` or `c2`. docs/methods.md
+            lists them. One that is senseless or has no effect gives a warning.
     """
     direction, published, _ = row_of(name)
     curvature: Curvature | None = published
@@ -39,7 +40,7 @@ def as_safeguarded(name: str, **settings: Any) -> Method:
     # The hybrids get conjugate pairs and a learned diagonal. `bfgs` and `l-bfgs` stay plain, as the baselines.
     hybrid = curvature is None and direction != d.QuasiNewton()
     method = Method(changed(direction, changes), curvature, search, conjugate=hybrid, diagonal=hybrid)
-    return configured(name, method, settings)
+    return configured(name, method, settings, {})
 
 
 def as_published(name: str, *, paper: int | None = None, restart: bool = False, **settings: Any) -> Method:
@@ -57,11 +58,29 @@ def as_published(name: str, *, paper: int | None = None, restart: bool = False, 
         raise ValueError(f"No paper states {name!r}, so it has no published form. Pass the name as `method`.")
     if paper is not None and paper not in papers:
         raise ValueError(f"`paper` must be {' or '.join(map(str, papers))} for {name!r}, not {paper!r}.")
-    rules = PAPERS[paper or papers[0]]
-    symbols = tuple(inspect.signature(rules).parameters)
-    search, stopping = rules(**{symbol: settings.pop(symbol) for symbol in symbols if symbol in settings})
-    method = Method(d.Restarting(direction) if restart else direction, curvature, search, stopping, safeguarded=False)
-    return configured(name, method, settings, symbols)
+    year, others = paper or papers[0], ["paper", "restart"]
+    rules = PAPERS[year]
+    if year == 2018:
+        rules, settings = _reading_of_2018(**settings)
+        others += ["wolfe", "rho"]
+    if as_flag("restart", restart):
+        direction = d.Restarting(direction)
+    method = Method(direction, curvature, rules.search, rules.stopping, safeguarded=False)
+    return configured(name, method, settings, rules.symbols, others)
+
+
+def _reading_of_2018(wolfe: Any = None, rho: Any = None, **settings: Any) -> tuple[Paper, dict[str, Any]]:
+    """The search of the text, or with `wolfe` or a `rho` that of the algorithm; and the settings that remain."""
+    if wolfe is not None:
+        wolfe = as_flag("wolfe", wolfe)
+    if not wolfe and rho is None:
+        return PAPERS[2018], settings
+    if wolfe is False:
+        warn("`wolfe=False` has no effect: `rho` asks for the Wolfe search.")
+    if "beta" in settings:
+        warn(f"`beta` has no effect: `{'wolfe' if wolfe else 'rho'}` asks for the Wolfe search, which bisects.")
+        del settings["beta"]
+    return WOLFE_2018, settings if rho is None else settings | {"rho": rho}
 
 
 def resolve(method: str | Method) -> Method:

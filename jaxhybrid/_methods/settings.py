@@ -1,30 +1,100 @@
-"""Changing a method's settings by name, at whatever depth of its parts they lie."""
+"""The keywords of a named method, and changing the method by them."""
 
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
+from jaxhybrid import curvature, directions, linesearch
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.stopping import Stopping
+from jaxhybrid._util.doubts import in_words, warn
 from jaxhybrid._util.part import Part
 
 P = TypeVar("P", bound=Part)
 
+# A method has the keywords of its parts. Each sets the field of the same name; no other field can be set.
+_KEYWORDS: dict[type, tuple[str, ...]] = {
+    Method: ("direction", "curvature", "search", "stopping", "safeguarded", "conjugate", "diagonal"),
+    Stopping: ("gtol", "rtol", "xtol", "ftol", "maxiter", "maxfev", "max_step"),
+    directions.ConjugateGradient: ("coefficient",),
+    directions.ThreeTerm: ("coefficient",),
+    directions.Momentum: ("coefficient", "sign"),
+    directions.Hybrid: ("eta", "adaptive", "term"),
+    directions.QuasiNewtonSteepest: ("eta", "delta", "adaptive"),
+    directions.Switching: ("newton_first", "adaptive"),
+    directions.Restarting: ("rule",),
+    directions.MMDL: ("mu",),
+    directions.HagerZhang: ("theta", "floor"),
+    curvature.Dense: ("member",),
+    curvature.TwoSided: ("inverse", "member"),
+    curvature.Broyden: ("phi", "scaled"),
+    curvature.LimitedMemory: ("pairs", "conjugate", "diagonal"),
+    linesearch.Wolfe: ("c1", "c2", "strong", "growth", "flat", "t_max", "first_step"),
+    linesearch.Armijo: ("c1", "shrink", "t_max", "first_step"),
+    linesearch.Bisection: ("c1", "c2", "t_max", "first_step"),
+    linesearch.CubicBracketing: ("t_max", "first_step"),
+    linesearch.FixedStep: ("t",),
+    linesearch.FromDecrease: ("newton",),
+}
+_MAY_BE_NONE = ("curvature", *_KEYWORDS[Stopping])
 
-def _fields(part: Part) -> dict[str, Any]:
-    """The fields of a part and of the parts within it."""
-    fields = part._fields()
-    inner = [_fields(value) for value in fields.values() if isinstance(value, Part)]
-    return {name: value for level in (*inner, fields) for name, value in level.items()}
+
+def _keywords(part: Any, within: tuple[str, ...] = ()) -> Iterator[tuple[str, Any, tuple[str, ...]]]:
+    """Each keyword, its value, and the keywords of the parts that it lies within."""
+    for keyword in _KEYWORDS.get(type(part), ()):
+        yield keyword, getattr(part, keyword), within
+        yield from _keywords(getattr(part, keyword), (*within, keyword))
 
 
-def changed(part: P, changes: dict[str, Any]) -> P:
-    """`part` with each named field changed, at whatever depth it lies."""
-    fields = part._fields()
-    inner = {name: changed(value, changes) for name, value in fields.items() if isinstance(value, Part)}
-    return part.replace(**inner | {name: value for name, value in changes.items() if name in fields})
+def changed(part: P, changes: Mapping[str, Any]) -> P:
+    """`part` with those of the `changes` that are its keywords, or keywords of the parts within it."""
+    fields = {}
+    for keyword in _KEYWORDS.get(type(part), ()):
+        if keyword in changes:
+            fields[keyword] = changes[keyword]
+        elif isinstance(getattr(part, keyword), Part):
+            fields[keyword] = changed(getattr(part, keyword), changes)
+    return part.replace(**fields)
 
 
-def configured(name: str, method: Method, settings: dict[str, Any], symbols: tuple[str, ...] = ()) -> Method:
-    known = _fields(method).keys() - {"eps"}
-    for setting in settings.keys() - known:
-        offered = ", ".join(sorted({*known, *symbols}))
-        raise TypeError(f"{name!r} has no setting `{setting}`. It has: {offered}.")
-    return changed(method, settings)
+def configured(
+    name: str, method: Method, settings: Mapping[str, Any], symbols: Mapping[str, str], others: Iterable[str] = ()
+) -> Method:
+    """`method` with the caller's settings.
+
+    `symbols` gives the keyword that each of a paper's symbols stands for. `others` are keywords that set no field,
+    for the list in a message.
+    """
+    words = {keyword: symbol for symbol, keyword in symbols.items() if keyword not in settings}
+    known = {keyword for keyword, _, _ in _keywords(method)}
+    changes = {}
+    for word, value in settings.items():
+        keyword = symbols.get(word, word)
+        if keyword not in known:
+            offered = {words.get(key, key) for key in known} | set(others)
+            near = "".join(f" Did you mean `{match}`?" for match in difflib.get_close_matches(word, offered, 1, 0.7))
+            raise TypeError(f"{name!r} has no setting `{word}`.{near} It has: {', '.join(sorted(offered))}.")
+        if keyword != word and keyword in settings:
+            warn(f"`{word}` has no effect: `{keyword}` is the same setting, and takes precedence.")
+        else:
+            changes[keyword] = value
+    if changes.get("rtol") is not None:  # it replaces the paper's definition of success
+        changes.setdefault("gtol", None)
+    with in_words(words):
+        result = changed(method, changes)
+        _warn_of_idle(method, result, changes)
+    return result
+
+
+def _warn_of_idle(method: Method, result: Method, changes: Mapping[str, Any]) -> None:
+    for keyword, value, within in _keywords(method):
+        if keyword not in changes:
+            continue
+        if replaced := [outer for outer in within if outer in changes]:
+            warn(f"`{keyword}` has no effect: `{replaced[0]}` replaces the part that it belongs to.")
+        elif changes[keyword] is None and keyword not in _MAY_BE_NONE and not isinstance(value, bool):
+            warn(f"`{keyword}` should not be None. Leave it out for its default.")
+    model = result.curvature
+    for keyword in ("conjugate", "diagonal"):
+        if changes.get(keyword) and model is not None and (model.is_dense or not model.learns):
+            warn(f"`{keyword}` has no effect: it is an option of limited memory, which this method never uses.")

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.sharding import cond
 from jaxhybrid._util.algebra import dot, matvec, vecmat
+from jaxhybrid._util.doubts import doubt_callable
 from jaxhybrid.curvature._family import Broyden, Correction, SelfScaled, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 
@@ -49,6 +50,9 @@ class Dense(Curvature):
     member: Broyden | SelfScaled = SelfScaled()
 
     is_dense = True
+
+    def __post_init__(self) -> None:
+        doubt_callable("member", self.member, "`Broyden(phi)` or `SelfScaled()`")
 
     def size(self, n: int) -> int:
         return n * n

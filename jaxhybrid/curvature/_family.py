@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxhybrid._util.algebra import Number, dots, outer
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.doubts import check_flags
 from jaxhybrid._util.part import Part
 
 # SR1's p = 1/(1 − h) is unbounded as h → 1, where the pair has little to teach: BFGS takes over here.
@@ -30,6 +31,7 @@ class Broyden(Part):
 
     def __post_init__(self) -> None:
         require("phi", self.phi, lambda v: (v >= 0) & (v <= 1), "between 0 and 1")
+        check_flags(self, "scaled")
 
     def __call__(self, h: Array, b: Array) -> tuple[Number, Number]:
         p = jnp.where(self.phi == 0, 1, (1 - self.phi) / (1 + (b * h - 1) * self.phi))

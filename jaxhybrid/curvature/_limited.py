@@ -16,6 +16,7 @@ from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.sharding import zeros_like
 from jaxhybrid._util.algebra import dots, largest, matvec, norm, norm_and_dots, vecmat
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.doubts import check_flags, doubt
 from jaxhybrid._util.trees import select
 from jaxhybrid.curvature._conjugate import conjugated
 from jaxhybrid.curvature._diagonal import Diagonal
@@ -94,6 +95,10 @@ class LimitedMemory(Curvature):
 
     def __post_init__(self) -> None:
         require("pairs", self.pairs, lambda v: v >= 1, "a positive integer")
+        doubt("pairs", self.pairs, lambda v: (v == v.round()) & (v < jnp.inf), "a whole number")
+        if isinstance(self.pairs, float) and self.pairs < jnp.inf:
+            object.__setattr__(self, "pairs", int(self.pairs))
+        check_flags(self, "conjugate", "diagonal")
 
     def size(self, n: int) -> int:
         return 2 * self.pairs * max(n, self.pairs)

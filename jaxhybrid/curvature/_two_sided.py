@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxhybrid._formats.records import stored
 from jaxhybrid._util.algebra import dot, matvec, outer
+from jaxhybrid._util.doubts import check_flags
 from jaxhybrid.curvature._family import Broyden, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 
@@ -32,6 +33,9 @@ class TwoSided(Curvature):
         return n * n
 
     def __post_init__(self) -> None:
+        check_flags(self, "inverse")
+        if not hasattr(self.member, "scaled"):
+            raise TypeError(f"`member` must be a `Broyden`, not {self.member!r}.")
         if self.member.scaled:
             raise ValueError("`TwoSided` keeps the papers' unscaled update; use `Dense` for `scaled=True`.")
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxhybrid._util.algebra import Number, dot, dots
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.doubts import doubt
 from jaxhybrid._util.part import Part
 
 
@@ -141,6 +142,10 @@ class HagerZhang(Part):
 
     theta: Number = 1.0
     floor: Number = 0.4
+
+    def __post_init__(self) -> None:
+        for name in ("theta", "floor"):
+            doubt(name, getattr(self, name), lambda v: v >= 0, "a number that is not negative")
 
     def __call__(self, k: Step) -> Array:
         d_y = dot(k.d_prev, k.y)

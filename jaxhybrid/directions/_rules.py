@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxhybrid._util.algebra import Number, dot, dots
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.doubts import check_flags, doubt, doubt_callable
 from jaxhybrid._util.part import Part
 from jaxhybrid.directions._coefficients import Coefficient, Step
 
@@ -36,6 +37,7 @@ class _WithCoefficient(Direction):
     def __post_init__(self) -> None:
         if not callable(self.coefficient):
             raise TypeError(f"`coefficient` must be a function of a `Step`, not {self.coefficient!r}.")
+        doubt_callable("coefficient", self.coefficient, "a function or an instance")
 
 
 class ConjugateGradient(_WithCoefficient):
@@ -57,6 +59,10 @@ class Momentum(_WithCoefficient):
     """±βd₋, the term of CG-Broyden. The 2017 paper prints + (10) and proves its theorem for −."""
 
     sign: Number = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        doubt("sign", self.sign, lambda v: abs(v) == 1, "1 or -1")
 
     def __call__(self, k: Step, Hg: Array) -> Array:
         return self.sign * self.coefficient(k) * k.d_prev
@@ -91,6 +97,8 @@ class Hybrid(Direction):
     adaptive: bool = True
 
     def __post_init__(self) -> None:
+        doubt_callable("term", self.term, "a direction rule")
+        check_flags(self, "adaptive")
         _require_weight("eta", self.eta, self.adaptive)
 
     def __call__(self, k: Step, Hg: Array) -> Array:
@@ -108,6 +116,7 @@ class QuasiNewtonSteepest(Direction):
     adaptive: bool = True
 
     def __post_init__(self) -> None:
+        check_flags(self, "adaptive")
         require("eta", self.eta, lambda v: v > 0, "positive")
         _require_weight("delta", self.delta, self.adaptive)
 
@@ -121,6 +130,9 @@ class Restarting(Direction):
     """The direction of `rule` where it is finite and points downhill, otherwise −Hg."""
 
     rule: Direction
+
+    def __post_init__(self) -> None:
+        doubt_callable("rule", self.rule, "a direction rule")
 
     def __call__(self, k: Step, Hg: Array) -> Array:
         d = self.rule(k, Hg)

@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxhybrid._util.algebra import dot
+from jaxhybrid._util.doubts import check_flags
 from jaxhybrid.directions._coefficients import Step
 from jaxhybrid.directions._rules import Direction
 
@@ -16,6 +17,9 @@ class Switching(Direction):
 
     newton_first: bool
     adaptive: bool = True
+
+    def __post_init__(self) -> None:
+        check_flags(self, "newton_first", "adaptive")
 
     def _steepest(self, g: Array, Hg: Array) -> Array:
         return -(dot(g, Hg) / dot(g, g)) * g if self.adaptive else -g

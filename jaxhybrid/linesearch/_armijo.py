@@ -17,6 +17,7 @@ class Armijo(LineSearch):
     max_trials = 1100  # halving spans float64's exponents in this many; x stops changing long before
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require("c1", self.c1, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("shrink", self.shrink, lambda v: (v > 0) & (v < 1), "between 0 and 1")
 

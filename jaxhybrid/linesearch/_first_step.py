@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxhybrid._util.algebra import Number
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.doubts import check_flags
 from jaxhybrid._util.part import Part
 
 
@@ -27,6 +28,9 @@ class FromDecrease(Part):
     """
 
     newton: bool = True
+
+    def __post_init__(self) -> None:
+        check_flags(self, "newton")
 
     def __call__(self, slope: Array, decrease: Array, t_last: Array) -> Array:
         t = 2.02 * decrease / -slope  # the 1% margin lets the unit step take over near the minimum

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxhybrid._formats.records import stored
 from jaxhybrid._util.algebra import Number, computed_once
+from jaxhybrid._util.doubts import doubt, doubt_callable
 from jaxhybrid._util.part import Part
 from jaxhybrid._util.trees import select
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
@@ -53,6 +54,10 @@ class LineSearch(Part):
     t_max: Number = float("inf")
 
     max_trials: ClassVar[int] = 60  # halving spans float64's 53 bits in this many
+
+    def __post_init__(self) -> None:
+        doubt_callable("first_step", self.first_step, "`FixedStep(t)` or `FromDecrease()`")
+        doubt("t_max", self.t_max, lambda v: v > 0, "positive")
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxhybrid._util.algebra import Number
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.doubts import doubt_order
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
 
 
@@ -17,8 +18,10 @@ class Bisection(LineSearch):
     max_trials = 200
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require("c1", self.c1, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("c2", self.c2, lambda v: (v > 0) & (v < 1), "between 0 and 1")
+        doubt_order(self.c1, self.c2)
 
     def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
         flatter = trial.slope >= self.c2 * search.start.slope

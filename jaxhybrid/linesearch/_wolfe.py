@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxhybrid._util.algebra import Number
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.doubts import check_flags, doubt, doubt_order
 from jaxhybrid._util.trees import select
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
@@ -32,9 +33,13 @@ class Wolfe(LineSearch):
     max_trials = 30
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require("c1", self.c1, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("c2", self.c2, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("growth", self.growth, lambda v: v >= 2, "at least 2")
+        doubt_order(self.c1, self.c2)
+        doubt("flat", self.flat, lambda v: (v >= 0) & (v < 1), "at least 0 and below 1")
+        check_flags(self, "strong")
 
     def _lower(self, start: Sample, trial: Sample, noise: Array) -> Array:
         """Sufficient decrease, by the values or, where they cannot tell, by the slopes."""
