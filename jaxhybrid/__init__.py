@@ -18,6 +18,8 @@ from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid.interop import as_optax, as_scipy
 
+__version__ = "0.1.0"
+
 __all__ = [
     "METHODS",
     "Basin",
