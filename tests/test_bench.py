@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import math
+import re
 from pathlib import Path
 
 import jax
@@ -88,15 +89,22 @@ def test_an_exception_fails_only_its_own_runs_and_is_retried_once_mended(tmp_pat
     assert [run.solved for run in bench.read_csv(path)] == [False, False, True, True]
 
 
+@pytest.mark.filterwarnings("ignore:.*last line is incomplete")
 def test_a_file_cut_at_any_byte_gives_its_whole_rows(first, tmp_path):
     runs, data, _ = first
     path = tmp_path / "torn.csv"
     for end in range(data.index(b"small")):
         path.write_bytes(data[:end])
-        assert bench.read_csv(path) == runs[: max(0, data[: end + 1].count(b"\n") - 1)]
+        whole = runs[: max(0, data[: end + 1].count(b"\n") - 1)]
+        # Cut before or after its digest, a row looks like a peer's or like format 1's, and has every measurement.
+        cut = re.search(rb"\n(?:[^,\n]*,){13}(s\w{12} ?)?\Z", data[:end])
+        if cut:
+            whole.append(runs[len(whole)]._replace(settings=(cut[1] or b"").decode().strip()))
+        assert bench.read_csv(path) == whole
 
 
 @pytest.mark.parametrize(("cut", "repeated"), [(0, 0), (1, 0), (5, 1), (60, 1)])
+@pytest.mark.filterwarnings("ignore:.*last line is incomplete")
 def test_resuming_a_torn_file(first, tmp_path, stub, cut, repeated):
     runs, data, _ = first
     path = tmp_path / "torn.csv"
@@ -188,7 +196,7 @@ def test_resuming_a_spreadsheets_file_keeps_a_copy(first, tmp_path, stub):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        (b"\n1,bfgs,", b"\n2,bfgs,", "line 2 has format 2"),
+        (b"\n1,bfgs,", b"\n3,bfgs,", "line 2 has format 3"),
         (b"nfev", b"evaluations", "lacks the column nfev"),
         (b"nfev", b"nit", "`nit` twice"),
         (b"True", b"perhaps", "line 2 has 'perhaps' in the column `solved`"),

@@ -3,6 +3,7 @@
 import runpy
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import jax
@@ -54,9 +55,7 @@ def test_method_specs():
     assert _specs.method("published:bfgs-cg:paper=2018,restart=true,coefficient=mmdl") == expected
 
 
-def test_own_problems_from_the_command_line(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def test_own_problems_from_the_command_line(folder, capsys):
     Path("own_bowls.py").write_text(
         "import jax.numpy as jnp\nfrom jaxhybrid.problems import Problem\n"
         "centre = jnp.array([0.1, 0.2])\nassert centre.dtype == 'float64'\n"
@@ -73,6 +72,78 @@ def test_own_problems_from_the_command_line(tmp_path, monkeypatch, capsys):
     assert Path("out/p.png").read_bytes().startswith(b"\x89PNG")
     for spec, names in [("own_bowls", ["bowl", "wide"]), ("own_bowls:bowl", ["bowl"])]:
         assert [problem.name for problem in _specs.problems(spec)] == names
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A working directory for the user's files."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    return tmp_path
+
+
+def test_built_in_problems_and_lists(folder):
+    assert [(p.name, p.n) for p in _specs.problems("Rosenbrock, wood:8,wood,")] == [
+        ("rosenbrock", 2),
+        ("wood", 8),
+        ("wood", 4),
+    ]
+    both, first = _specs.problems("2014,2018,2014"), _specs.problems("2014")
+    cases = [(p.name, p.n, *x0) for p in both for x0 in p.starts]
+    assert set(cases) == {(p.name, p.n, *x0) for p in first + _specs.problems("2018") for x0 in p.starts}
+    assert len({(p.name, p.n) for p in both}) == len(both)
+    assert all(np.array_equal(p.starts[: len(q.starts)], q.starts) for p, q in zip(both, first, strict=False))
+
+
+def test_the_users_problems_go_before_built_in_names(folder):
+    for name in ("booth.py", "a,b.py"):
+        (folder / name).write_text("from jaxhybrid.problems import Problem\np = Problem('mine', sum, [[1]])\n")
+    (folder / "beale").mkdir()
+    assert [problem.name for problem in _specs.problems("booth,beale")] == ["mine", "beale"]
+    assert [problem.name for problem in _specs.problems("a,b.py")] == ["mine"]
+
+
+@pytest.mark.parametrize(
+    ("code", "exit_code", "expected"),
+    [
+        ("x = (1,\n", 2, "SyntaxError: '(' was never closed (mine.py, line 2)"),
+        ("\nProblem('p', sum, [])\n", 2, "at least one point (mine.py, line 3)"),
+        ("import absent\n", 2, "'absent' (mine.py, line 2)"),
+        ("def f(x):\n    return x @ y\np = Problem('p', f, [[1]])\n", 0, "'y' is not defined (mine.py, line 3)"),
+        ("def f(x):\n    return x.reshape(5)\np = Problem('p', f, [[1]])\n", 0, "(mine.py, line 3)"),
+    ],
+)
+def test_an_error_in_the_users_file_gives_its_line(code, exit_code, expected, folder, capsys):
+    (folder / "mine.py").write_text(f"from jaxhybrid.problems import Problem\n{code}")
+    assert main(["bench", "bfgs", "--problems", "mine.py", "--quiet"]) == exit_code
+    assert expected in "".join(capsys.readouterr())
+
+
+def test_counts_may_have_an_exponent(folder, stub, capsys):
+    for limits in ("--maxiter 1e3 --max-n 1e1", "--maxiter 1000"):
+        assert main(f"bench bfgs --problems wood --csv runs.csv --gtol 1e-3 {limits}".split()) == 0
+    assert len(stub) == 1
+    assert "at most 0.001" in capsys.readouterr().out
+    for bad in ("2.5", "many", "inf"):
+        with pytest.raises(SystemExit, match="2"):
+            main(["bench", "bfgs", "--problems", "wood", "--maxiter", bad])
+        assert "--maxiter: expected a whole number" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["--help", "bench --help"])
+def test_help_lists_the_methods_and_examples_that_run(command, folder, stub, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(command.split())
+    methods, examples = capsys.readouterr().out.split("\nmethods:")[1].split("examples:")
+    assert methods.replace(",", "").split() == list(jh.METHODS)
+    assert {main(example.split()[1:]) for example in examples.strip().splitlines()} == {0}
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"jaxhybrid {jh.__version__}\n"
+    assert jh.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
 
 
 def test_ctrl_c_loses_nothing(tmp_path, stub, monkeypatch, capsys):
@@ -104,6 +175,11 @@ def test_ctrl_c_loses_nothing(tmp_path, stub, monkeypatch, capsys):
         ("bench bfgs --problems 2000", "Unknown collection"),
         ("bench bfgs --problems absent.py", "no file absent.py"),
         ("bench bfgs --problems absent", "is no module"),
+        ("bench bfgs --problems 1999,rosenbrok", "Did you mean 'rosenbrock'"),
+        ("bench bfgs --problems wood:3", "got n = 3"),
+        ("bench bfgs --problems ,", "is empty"),
+        ("bench published:bfgs:sigma=1 --problems 1999", "`sigma` must"),
+        ("bench bfgs --problems 1999 --maxiter -1", "`maxiter` must"),
         ("bench bfgs --problems math", "holds no"),
         ("bench bfgs --problems math:absent", "does not define"),
         ("bench bfgs --problems 1999 --max-n 1", "n ≤ 1"),
@@ -167,6 +243,8 @@ def test_the_example():
     path = ROOT / "examples" / "new_coefficient.py"
     runs = runpy.run_path(str(path))["runs"]
     counts = {label: [run.nfev for run in runs if run.method == label] for label in ("cg", "cg-rmil")}
-    assert all(run.solved for run in runs if run.method == "cg")
+    # Fletcher and Reeves's method can jam in short steps, and may then use up its iterations.
+    failed = [(run.method, run.status) for run in runs if not run.solved]
+    assert len(runs) == 36 and len(failed) <= 3 and set(failed) <= {("cg-fr", "MAXITER")}
     assert sum(counts["cg-rmil"]) > 1.5 * sum(counts["cg"])  # β matters
     assert len(path.read_text().splitlines()) < 30

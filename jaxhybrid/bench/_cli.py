@@ -1,13 +1,17 @@
 """The `jaxhybrid` command."""
 
 import argparse
+import math
 import sys
+import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 
+from jaxhybrid import METHODS, __version__
 from jaxhybrid.bench import _figure, _specs
 from jaxhybrid.bench._profile import plot
 from jaxhybrid.bench._read import read_csv
@@ -17,6 +21,14 @@ from jaxhybrid.bench._run import run
 from jaxhybrid.bench._summary import table
 from jaxhybrid.bench._sweep import SWEEPS, sweep
 from jaxhybrid.problems import COLLECTIONS
+
+_EPILOG = f"""methods:
+{textwrap.fill(", ".join(METHODS), 78, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)}
+
+examples:
+  jaxhybrid bench bfgs bfgs-cg cg --problems rosenbrock,wood:8
+  jaxhybrid bench bfgs published:bfgs-cg:eta=1e-4 --problems 1999 --csv runs.csv
+"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,11 +67,25 @@ def _show(runs: list[Run], picture: Path | None) -> str:
     return table(runs)
 
 
+def _count(text: str) -> int:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not number.is_integer():
+        raise argparse.ArgumentTypeError(f"expected a whole number such as 500 or 1e4, not {text!r}")
+    return int(number)
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="jaxhybrid", description="Compare minimisation methods, in float64.")
+    with_examples: dict[str, Any] = {"epilog": _EPILOG, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = argparse.ArgumentParser(
+        prog="jaxhybrid", description="Compare minimisation methods, in float64.", **with_examples
+    )
+    parser.add_argument("--version", action="version", version=f"jaxhybrid {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    bench = commands.add_parser("bench", help="run methods on problems and print a table")
+    bench = commands.add_parser("bench", help="run methods on problems and print a table", **with_examples)
     bench.set_defaults(command=_bench)
     bench.add_argument(
         "methods",
@@ -70,10 +96,12 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument(
         "--problems",
         required=True,
-        help=f"a collection ({', '.join(COLLECTIONS)}), or your own Problems: FILE.py[:NAME] or MODULE[:NAME]",
+        metavar="LIST",
+        help=f"separated by commas: collections ({', '.join(COLLECTIONS)}), built-in problems as NAME[:SIZE], "
+        "or your own Problems as FILE.py[:NAME] or MODULE[:NAME]",
     )
     bench.add_argument("--gtol", type=float, help="the gradient norm that counts as solved (the paper's, or 1e-6)")
-    bench.add_argument("--maxiter", type=int, help="the most iterations of a run (10000)")
+    bench.add_argument("--maxiter", type=_count, help="the most iterations of a run (10000)")
     bench.add_argument("--csv", type=Path, help="write each run to this file, and skip the runs that it holds")
 
     report = commands.add_parser("report", help="print the table of a CSV")
@@ -95,6 +123,6 @@ def _parser() -> argparse.ArgumentParser:
     for command in (paper, constants):
         command.add_argument("--out", type=Path, default="results", help="the folder for CSV and picture (results)")
     for command in (bench, paper, constants):
-        command.add_argument("--max-n", type=int, metavar="N", help="only the problems with at most N unknowns")
+        command.add_argument("--max-n", type=_count, metavar="N", help="only the problems with at most N unknowns")
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser

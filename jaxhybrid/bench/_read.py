@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxhybrid._solver.status import Status
-from jaxhybrid.bench._record import COLUMNS, ERROR, FORMAT, SETTINGS_LENGTH, Run
+from jaxhybrid._util.doubts import warn
+from jaxhybrid.bench._marks import unmarked
+from jaxhybrid.bench._record import COLUMNS, ERROR, FORMAT, Run, is_cut_short
 
 _Row = tuple[int, dict[str, str]]  # the line number, and the cells by column
 
@@ -28,13 +30,13 @@ _FALSE = ("false", "0", "no", "falsch", "faux", "falso", "onwaar", "fałsz", "л
 
 
 def read_csv(path: str | os.PathLike[str]) -> list[Run]:
-    """The runs in a CSV that `run` wrote. A last line that was cut short is left out.
+    """The runs in a CSV that `run` wrote. A last line that was cut short is left out, with a warning.
 
     Raises:
         ValueError: The file cannot be read without guessing. The message names the line and the cause.
     """
     try:
-        rows = _rows(_decode(Path(path).read_bytes()))
+        rows, torn = _rows(_decode(Path(path).read_bytes()))
         decimal = _decimal_mark(rows)
         runs: dict[Any, Run] = {}
         for line, cells in rows:
@@ -44,6 +46,8 @@ def read_csv(path: str | os.PathLike[str]) -> list[Run]:
                 raise ValueError(f"line {line} repeats the run of {what}. Delete one of the two.")
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
+    if torn:
+        warn(f"{path}: the last line is incomplete, and is left out: {torn}")
     return list(runs.values())
 
 
@@ -77,9 +81,10 @@ def _header(lines: list[str]) -> tuple[int, str, list[str]]:
     raise ValueError(f"no line names the columns of a benchmark, which are: {', '.join(COLUMNS)}.")
 
 
-def _rows(text: str) -> list[_Row]:
+def _rows(text: str) -> tuple[list[_Row], str]:
+    """The whole rows, and the last line if it was cut short."""
     if ",".join(COLUMNS).startswith(text.strip()):
-        return []
+        return [], ""
     lines = text.split("\n")
     top, separator, names = _header(lines)
     for name in COLUMNS:
@@ -87,15 +92,16 @@ def _rows(text: str) -> list[_Row]:
             raise ValueError(f"line {top + 1} has the column `{name}` twice. Rename or delete one.")
 
     reader = csv.reader(io.StringIO("\n".join(lines[top + 1 :])), delimiter=separator, skipinitialspace=True)
-    rows = []
+    rows: list[_Row] = []
     for raw in reader:
         line, values = top + 1 + reader.line_num, [value.strip() for value in raw]
         cells = dict(zip(names, values, strict=False))
         if not any(cells.get(name) for name in COLUMNS) or [value.lower() for value in values] == names:
             continue
-        # `settings` is written last and has a fixed length, so it tells whether an unterminated line is whole.
-        if line == len(lines) and names[-1] == "settings" and len(cells.get("settings", "")) < SETTINGS_LENGTH:
-            continue
+        # `settings` is written last, so it tells whether an unterminated line is whole.
+        unterminated = line == len(lines) and names[-1] == "settings"
+        if unterminated and ("settings" not in cells or is_cut_short(cells["settings"])):
+            return rows, lines[-1]
         version = re.fullmatch(r"(\d+)([.,]0*)?", cells.get("format", ""))
         if version and int(version[1]) > FORMAT:
             raise ValueError(f"line {line} has format {version[1]}; this release reads up to {FORMAT}. Upgrade it.")
@@ -104,7 +110,7 @@ def _rows(text: str) -> list[_Row]:
         if any(name not in cells for name in COLUMNS) or any(values[len(names) :]):
             raise ValueError(f"line {line} has {len(values)} cells, and the header has {len(names)}.")
         rows.append((line, cells))
-    return rows
+    return rows, ""
 
 
 def _decimal_mark(rows: list[_Row]) -> str | None:
@@ -137,7 +143,7 @@ def _value(name: str, text: str, decimal: str | None) -> Any:
     kind = Run.__annotations__.get(name, int)
     if not text and name in _FRACTIONAL:
         return math.nan  # as data frames write it
-    if not text and name != "error":
+    if not text and name not in ("error", "settings"):
         raise ValueError("the cell is empty")
     if kind is bool:
         if text.lower() not in _TRUE + _FALSE:
@@ -166,4 +172,6 @@ def _run(line: int, cells: dict[str, str], decimal: str | None) -> Run:
                 raise ValueError("a solved run has a finite number here")
         except ValueError as error:
             raise ValueError(f"line {line} has {cells[name]!r} in the column `{name}`: {error}.") from None
+    if values["format"] >= 2:  # in format 1, an apostrophe is part of the name
+        values = {name: unmarked(value) if isinstance(value, str) else value for name, value in values.items()}
     return Run(*(values[name] for name in Run._fields))

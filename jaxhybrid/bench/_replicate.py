@@ -52,6 +52,7 @@ def replicate(year: str, folder: Path, max_n: int | None, progress: bool) -> str
     plot([run for run in runs if year in SHARES or run.method in published], picture)
 
     report = [] if max_n is None else [f"Only the problems with n ≤ {max_n}; the paper's figures are for all."]
+    report += _summary.criteria(_summary.by_method(runs))
     for title, labels in readings.items():
         field = [run for label in labels for run in runs if run.method == label]
         report += [f"{title}:", _shares(year, field) if year in SHARES else _iterations(year, field)]

@@ -12,17 +12,15 @@ import jax
 
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
-from jaxhybrid.bench import _digest
+from jaxhybrid.bench import _write
+from jaxhybrid.bench._blame import described
 from jaxhybrid.bench._programs import Measurement, Programs, shared
-from jaxhybrid.bench._read import read_csv
-from jaxhybrid.bench._record import ERROR, Case, Run
-from jaxhybrid.bench._write import appending
+from jaxhybrid.bench._record import ERROR, Run
+from jaxhybrid.bench._resume import planned, resumed
 from jaxhybrid.problems import Problem, collection
 
 _GTOL = 1e-6
 _MAXITER = 10_000
-
-_Plan = dict[tuple[str, Case], str]  # the digest of each run's settings
 
 
 def run(
@@ -47,18 +45,21 @@ def run(
     chosen, cases = _with_limits(_labelled(methods), gtol, maxiter), _listed(problems)
     path = None if csv is None else Path(csv)
     with jax.enable_x64(True):
-        plan = _plan(chosen, cases)
-        done = _resumed(path, plan)
+        plan = planned(chosen, cases)
+        done = resumed(path, plan) if path else {}
         merged = shared(chosen)
-        with _bar(progress, len(plan), len(plan.keys() & done)) as tick, appending(path, [*done.values()]) as append:
+        with _bar(progress, len(plan), len(plan.keys() & done)) as tick:
+            if path:
+                _write.begin(path, [*done.values()])
             for problem in cases:
                 programs = Programs(problem)
                 for label, method in merged.items():
                     for start in range(len(problem.starts)):
                         key = label, (problem.name, problem.n, start)
                         if key not in done:
-                            done[key] = _one(programs, label, method, problem, start, plan[key])
-                            append(done[key])
+                            done[key] = _one(programs, label, method, problem, start, plan[key].settings)
+                            if path:
+                                _write.append(path, done[key])
                             tick(problem)
     return [done[key] for key in plan]
 
@@ -68,7 +69,7 @@ def _one(programs: Programs, label: str, method: Method, problem: Problem, start
         outcome, error = programs.solve(method, problem.starts[start]), ""
     except Exception as raised:
         outcome = Measurement(ERROR, 0, 0, math.nan, math.nan, math.nan)
-        error = f"{type(raised).__name__}: {raised}".splitlines()[0][:300].strip()
+        error = described(raised)
     solved = math.isfinite(outcome.fun) and bool(outcome.gnorm <= method.stopping.gtol)  # type: ignore[operator]
     return Run(label, problem.name, problem.n, start, solved, *outcome, error, settings)
 
@@ -123,32 +124,6 @@ def _require_plain(what: str, name: str) -> None:
     """Any other name would not come back from the CSV as it went in."""
     if not name or name != name.strip() or not name.isprintable():
         raise ValueError(f"{what} {name!r} must be one line of text, with no space at either end.")
-
-
-def _plan(methods: dict[str, Method], problems: list[Problem]) -> _Plan:
-    digests = {label: _digest.of_method(method) for label, method in methods.items()}
-    plan = {}
-    for problem in problems:
-        objective = _digest.of_function(problem.fun, problem.starts[0])
-        for label, method in digests.items():
-            for start, x0 in enumerate(problem.starts):
-                plan[label, (problem.name, problem.n, start)] = _digest.digest(method, objective, x0.tobytes())
-    return plan
-
-
-def _resumed(path: Path | None, plan: _Plan) -> dict[tuple[str, Case], Run]:
-    """The runs in the file, but for those that raised and whose method or problem has been changed since."""
-    kept = {}
-    for old in read_csv(path) if path is not None and path.exists() else ():
-        key = old.method, old.case
-        if plan.get(key, old.settings) == old.settings:
-            kept[key] = old
-        elif old.status != ERROR:
-            raise ValueError(
-                f"{path} holds a run of {old.method} on {old.problem} (n = {old.n}) under other settings: the method, "
-                "gtol, maxiter, the objective, the start or the version of JAX differs. Use another file, or delete it."
-            )
-    return kept
 
 
 @contextlib.contextmanager

@@ -1,7 +1,9 @@
 """Methods and problems as the command line spells them."""
 
 import contextlib
+import dataclasses
 import importlib
+import importlib.util
 import os
 import runpy
 import sys
@@ -12,7 +14,8 @@ from typing import Any
 from jaxhybrid import directions
 from jaxhybrid._methods.flavours import as_published, as_safeguarded
 from jaxhybrid._methods.method import Method
-from jaxhybrid.problems import COLLECTIONS, Problem, collection
+from jaxhybrid.bench._blame import described
+from jaxhybrid.problems import COLLECTIONS, Problem, collection, get
 
 _PUBLISHED = "published:"
 
@@ -33,12 +36,48 @@ def method(spec: str) -> Method:
 
 
 def problems(spec: str, max_n: int | None = None) -> list[Problem]:
-    """The problems of a collection, of `FILE.py[:NAME]` or of `MODULE[:NAME]`, with at most `max_n` unknowns."""
-    found = list(collection(spec)) if spec.isdigit() else _own_problems(spec)
+    """The problems with at most `max_n` unknowns in a list of `YEAR`, `NAME[:N]`, `FILE.py[:NAME]`, `MODULE[:NAME]`."""
+    one_file = os.path.isfile(_split(spec)[0])  # whose path may hold a comma
+    items = [spec] if one_file else [item.strip() for item in spec.split(",") if item.strip()]
+    if not items:
+        raise ValueError("`--problems` is empty.")
+    lists = [_problems_of(item) for item in items]
+    found = lists[0] if len(lists) == 1 else _merged(problem for listed in lists for problem in listed)
     small = [problem for problem in found if max_n is None or problem.n <= max_n]
     if not small:
         raise ValueError(f"No problem of {spec} has n ≤ {max_n}; the smallest has {min(p.n for p in found)}.")
     return small
+
+
+def _problems_of(item: str) -> list[Problem]:
+    if item.isdigit():
+        return list(collection(item))
+    name, _, size = item.partition(":")
+    if size.isdigit():
+        return [get(name.lower(), int(size))]
+    source = _split(item)[0]
+    is_code = _is_file(source) or _is_module(source)
+    if is_code and (own := _own_problems(item)):  # a module of the user's goes before a built-in name
+        return own
+    try:
+        return [get(item.lower())]
+    except ValueError as unknown:
+        if is_code:
+            raise ValueError(f"{item} holds no `jaxhybrid.problems.Problem`, nor a list of them.") from None
+        raise ValueError(
+            f"{source!r} is no module, .py file or collection ({', '.join(COLLECTIONS)}). {unknown}"
+        ) from None
+
+
+def _merged(listed: Iterable[Problem]) -> list[Problem]:
+    """A function that is listed twice at one size becomes one problem, with the starts of both."""
+    merged: dict[Any, Problem] = {}
+    for problem in listed:
+        key = problem.name, problem.n, id(problem.fun)
+        first = merged.setdefault(key, problem)
+        if more := [x0 for x0 in problem.starts if not any((x0 == known).all() for known in first.starts)]:
+            merged[key] = dataclasses.replace(first, starts=(*first.starts, *more))
+    return list(merged.values())
 
 
 def _literal(key: str, text: str) -> Any:
@@ -70,30 +109,45 @@ def _own_problems(spec: str) -> list[Problem]:
     if not isinstance(loaded, dict) and isinstance(loaded, Iterable):
         values = list(loaded)
     items = [item for value in values for item in (value if isinstance(value, list | tuple) else [value])]
-    found = list(dict.fromkeys(item for item in items if isinstance(item, Problem)))
-    if not found:
-        raise ValueError(f"{spec} holds no `jaxhybrid.problems.Problem`, nor a list of them.")
-    return found
+    return list(dict.fromkeys(item for item in items if isinstance(item, Problem)))
+
+
+def _split(spec: str) -> tuple[str, str]:
+    """`SOURCE[:NAME]`. The path of a source may hold a colon too."""
+    source, _, name = spec.rpartition(":")
+    return (source, name) if source and name.isidentifier() else (spec, "")
+
+
+def _is_file(source: str) -> bool:
+    return source.endswith(".py") or os.sep in source
+
+
+def _is_module(source: str) -> bool:
+    """Whether its top package exists. This runs none of its code."""
+    _import_from(Path.cwd())
+    package = source.partition(".")[0]
+    return package in sys.modules or bool(package and importlib.util.find_spec(package))
+
+
+def _import_from(folder: Path) -> None:
+    """As under `python FILE` and `python -m MODULE`, the code can import what lies beside it."""
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
 
 
 def _load(spec: str) -> Any:
     """The object `SOURCE:NAME`, or the public names of `SOURCE`, which is a Python file or a module."""
-    source, _, name = spec.rpartition(":")
-    if not (source and name.isidentifier()):
-        source, name = spec, ""
-    is_file = source.endswith(".py") or os.sep in source
-    if is_file and not Path(source).is_file():
-        raise ValueError(f"There is no file {source}.")
-    # As under `python FILE` and `python -m MODULE`, the code can import what lies beside it.
-    folder = str(Path(source).resolve().parent if is_file else Path.cwd())
-    if folder not in sys.path:
-        sys.path.insert(0, folder)
+    source, name = _split(spec)
+    if _is_file(source):
+        if not Path(source).is_file():
+            raise ValueError(f"There is no file {source}.")
+        _import_from(Path(source).resolve().parent)
+    elif not _is_module(source):
+        raise ValueError(f"{source!r} is no module or .py file.")
     try:
-        names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+        names = runpy.run_path(source) if _is_file(source) else vars(importlib.import_module(source))
     except Exception as error:
-        if isinstance(error, ModuleNotFoundError) and f"{source}.".startswith(f"{error.name}."):
-            raise ValueError(f"{source!r} is no module, .py file or collection ({', '.join(COLLECTIONS)}).") from None
-        raise ValueError(f"Loading {source} raised {type(error).__name__}: {error}") from error
+        raise ValueError(f"Loading {source} raised {described(error)}") from error
     if not name:
         return {key: value for key, value in names.items() if not key.startswith("_")}
     if name not in names:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxhybrid.bench._record import Case, Run
+from jaxhybrid.bench._record import Case, Run, tolerance
 
 MEASURES = {"nit": "iterations", "nfev": "evaluations", "seconds": "time"}
 
@@ -85,6 +85,20 @@ def layout(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in cells)
 
 
+def criteria(grouped: Mapping[str, Sequence[Run]]) -> list[str]:
+    """What "solved" means, in one line for each tolerance."""
+    methods: dict[float | None, dict[str, None]] = {}
+    for method, own in grouped.items():
+        for run in own:
+            methods.setdefault(tolerance(run), {})[method] = None
+    lines = []
+    for gtol, labels in methods.items():
+        whose = f" ({', '.join(labels)})" if len(methods) > 1 else ""
+        bound = "within a tolerance that was not recorded" if gtol is None else f"at most {gtol:g}"
+        lines.append(f"Solved{whose}: f is finite and the norm of the gradient is {bound}.")
+    return lines
+
+
 def table(runs: Iterable[Run]) -> str:
     """One line for each method: the runs solved, the costs relative to the first method, and why the rest failed."""
     runs = list(runs)
@@ -95,7 +109,10 @@ def table(runs: Iterable[Run]) -> str:
     for method, own in grouped.items():
         cells = [f"{times(relative(c[method], c[first])) or '-'} ({best[method]:.0%})" for c, best in columns]
         rows.append([method, solved_share(own), *cells, failures(own)])
-    notes = [f"Costs: geometric mean relative to {first} where both solve (and share of runs as the cheapest)."]
+    notes = [
+        *criteria(grouped),
+        f"Costs: geometric mean relative to {first} where both solve (and share of runs as the cheapest).",
+    ]
     if left_out := len(runs) - sum(map(len, grouped.values())):
         notes.append(f"Runs left out because not every method has run their start: {left_out}.")
     raised: dict[tuple[str, str], dict[str, None]] = {}

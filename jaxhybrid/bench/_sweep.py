@@ -88,6 +88,7 @@ def sweep(name: str, folder: Path, max_n: int | None, progress: bool) -> str:
     _figure.save(_draw(plan, scores, scope), picture)
 
     report = [f"{scope}. The baseline, {plan.baseline}, solves {scores[plan.baseline][0]}."]
+    report += _summary.criteria(_summary.by_method(runs))
     report.append("Each cell: runs solved (iterations, evaluations relative to the baseline where both solve).")
     for panel in plan.panels:
         rows = [[line, *(_cell(*scores[spec]) for spec in panel.specs(line))] for line in panel.lines]
