@@ -217,6 +217,7 @@ def diagonal(pairs):
         A, B = 0.9 * A + s**2 / (s @ (s / U)), 0.9 * B + y**2 / (y @ (U * y))
         ratio = (A + 1e-12 * A.mean()) / (B + 1e-12 * B.mean())
         v = np.var(np.log(ratio))
-        D = ratio ** (k / (k + 3) / 2 * v**2 / (v**2 + 16))
+        if k <= 8 or k % 4 == 0:
+            D = ratio ** (k / (k + 3) / 2 * v**2 / (v**2 + 16))
         D *= s @ y / (y @ (D * y))
     return D

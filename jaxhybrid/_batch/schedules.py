@@ -13,6 +13,7 @@ from jaxhybrid._drivers.loop import Carry, Inputs, Loop, Outcome
 from jaxhybrid._drivers.watch import Callback, watched
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.lockstep import in_lockstep
 from jaxhybrid._util.trees import select
 
 Schedule = Literal["sequential", "pool", "vmap"]
@@ -99,7 +100,7 @@ class Batch:
     def _vmap(self, inputs: Inputs, first: Array, count: Array, runs: Outcome, best: Best) -> tuple[Outcome, Best]:
         """All lanes at once, until the slowest is done."""
         lanes = first + jnp.minimum(jnp.arange(len(runs.status), dtype=jnp.int32), count - 1)
-        outcomes = jax.vmap(lambda i: self.loop.solve(self.lane(inputs, i)))(lanes)
+        outcomes = jax.vmap(in_lockstep(lambda i: self.loop.solve(self.lane(inputs, i))))(lanes)
         return self._kept(outcomes), Best(lanes, outcomes).lowest()
 
     def _pool(self, inputs: Inputs, first: Array, count: Array, runs: Outcome, best: Best) -> tuple[Outcome, Best]:
@@ -109,11 +110,9 @@ class Batch:
         def each(function: Callable[..., Any], rows: Array, *carries: Carry) -> Any:
             return jax.vmap(lambda row, *c: function(self.lane(inputs, first + row), *c))(rows, *carries)
 
+        @in_lockstep
         def some_passes(mine: Inputs, carry: Carry) -> Carry:
-            def one(_: Any, carry: Carry) -> Carry:
-                return select(carry.state.done, carry, loop.one_pass(mine, carry))
-
-            return lax.fori_loop(0, _PASSES_PER_REFILL, one, carry)
+            return lax.fori_loop(0, _PASSES_PER_REFILL, lambda _, carry: loop.one_pass(mine, carry), carry)
 
         def round_(pool: Any) -> Any:
             rows, queued, carries, runs, best = pool

@@ -13,10 +13,10 @@ from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.inverse_hessian import first_curvature
 from jaxhybrid._solver.restart import is_at_floor
-from jaxhybrid._solver.state import Phase, State
+from jaxhybrid._solver.state import Phase, State, where_code
 from jaxhybrid._solver.status import Status
 from jaxhybrid._solver.transition import advance, initial_state, next_point, resume
-from jaxhybrid._tracing import kernel
+from jaxhybrid._tracing import kernel, lockstep
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._tracing.sharding import placed_like
 
@@ -95,15 +95,25 @@ class Loop:
 
     def run(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
         """Pass after pass, to the end or until `nit` reaches `until`."""
+        return lockstep.in_lockstep_if_batched(self._run)(inputs, carry, until)
 
-        def going(carry: Carry) -> Array:
-            state = carry.state
+    def _run(self, inputs: Inputs, carry: Carry, until: Array | None) -> Carry:
+        def going(state: State) -> Array:
             if until is None:
                 return ~state.done
             # A check belongs to the iteration before it.
             return ~state.done & ((state.nit < until) | ~state.is_in(Phase.SEARCH, Phase.NUDGE))
 
-        return lax.while_loop(going, lambda carry: self.one_pass(inputs, carry), carry)
+        def one_pass(carry: Carry) -> Carry:
+            if until is None or not lockstep.is_active():
+                return self.one_pass(inputs, carry)
+            # A lane that has made its iterations waits for the others as a finished one does.
+            state, waiting = carry.state, ~going(carry.state)
+            paused = state._replace(status=where_code(waiting, Status.STOPPED, state.status))
+            after, history = self.one_pass(inputs, carry._replace(state=paused))
+            return Carry(after._replace(status=where_code(waiting, state.status, after.status)), history)
+
+        return lax.while_loop(lambda carry: lockstep.most(going(carry.state)), one_pass, carry)
 
     def end(self, carry: Carry) -> Outcome:
         state, stop = carry.state, Stopping(eps=self.objective.eps)

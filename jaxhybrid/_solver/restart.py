@@ -14,7 +14,8 @@ from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver import newton, progress, scales, scout, survey, verdict
 from jaxhybrid._solver.state import Phase, Point, State, search_along, where_code
 from jaxhybrid._solver.status import Status
-from jaxhybrid._tracing.sharding import cond, zeros_like
+from jaxhybrid._tracing.lockstep import when
+from jaxhybrid._tracing.sharding import zeros_like
 from jaxhybrid._util.algebra import all_finite, dot, largest, norm, norm_and_dots, total
 from jaxhybrid._util.trees import select
 
@@ -31,11 +32,10 @@ def between_searches(method: Method, state: State, point: Point) -> State:
     stop = method.stopping
 
     def during(phase: Phase, function: Callable[..., State], state: State, *args: Point) -> State:
-        now = state.is_in(phase) & ~state.done
-        return cond(now, lambda state: function(method, state, *args), lambda state: state, state)
+        return when(state.is_in(phase) & ~state.done, lambda state: function(method, state, *args), state)
 
-    first = state.is_in(Phase.START, Phase.WARM_START)
-    state = cond(first, lambda state: _after_start(state, point), lambda state: state, state)
+    first, running = state.is_in(Phase.START, Phase.WARM_START), ~state.done
+    state = when(first & running, lambda state: _after_start(state, point), state)
     if stop.gtol is None:
         # Each evaluation serves one phase, so a phase comes before any that can ask for it.
         state = during(Phase.SCOUT, scout.after_scout, state, point)
@@ -49,8 +49,8 @@ def between_searches(method: Method, state: State, point: Point) -> State:
     else:
         state = during(Phase.STALLED, _retry_or_end, state)
     restarting = state.is_in(Phase.DESCEND, Phase.RESTART) & ~state.done
-    state = cond(restarting, lambda state: _restart(method, state), lambda state: state, state)
-    unbounded = state.done & ~first & verdict.is_unbounded(stop, state)
+    state = when(restarting, lambda state: _restart(method, state), state)
+    unbounded = state.done & running & ~first & verdict.is_unbounded(stop, state)
     return state._replace(status=where_code(unbounded, Status.UNBOUNDED, state.status))
 
 

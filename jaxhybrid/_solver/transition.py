@@ -6,6 +6,7 @@ A driver repeats two lines:
     state = advance(method, state, x, f(x), ∇f(x))
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jaxhybrid._solver import progress, scales
 from jaxhybrid._solver.restart import between_searches, with_care
 from jaxhybrid._solver.state import Check, Phase, Point, State, search_along, where_code
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing import lockstep
 from jaxhybrid._tracing.sharding import cond, zeros_like
 from jaxhybrid._util.algebra import computed_once, dot, norm, norm_and_dots
 from jaxhybrid._util.trees import select
@@ -89,11 +91,22 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
 
     accepted = searching & ~in_noise & _acceptable(method, state, trial, point.gnorm, noise)
     accepted = (accepted | (nudging & (trial.f < state.fun + noise))) & (trial.f <= state.marks.f0)
-    state = state._replace(nfev=state.nfev + 1)
-    state = cond(accepted, lambda state: _accept(method, state, point), retry, state)
+    if lockstep.is_active():
+        state = _in_lockstep(method, state, point, accepted, retry)
+    else:
+        state = cond(accepted, lambda state: _accept(method, state, point), retry, state._replace(nfev=state.nfev + 1))
     rare = ~state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH) & ~state.done
-    state = cond(rare, lambda state: between_searches(method, state, point), lambda state: state, state)
-    return within_budget(method, state)
+    return within_budget(method, lockstep.if_any(rare, lambda state: between_searches(method, state, point), state))
+
+
+def _in_lockstep(method: Method, state: State, point: Point, accepted: Array, retry: Callable[[State], State]) -> State:
+    """Both outcomes of a trial, in every lane. One that stays makes a step of zero, so that H needs no select."""
+    running, here = ~state.done, Point(*(getattr(state, name) for name in Point._fields))
+    state = state._replace(nfev=state.nfev + running.astype(jnp.int32))
+    stayed = select(running, retry(state), state)
+    point = select(accepted & running, point, here)
+    moved = _accept(method, state, point)
+    return select(accepted & running, moved, stayed._replace(H=moved.H))
 
 
 def within_budget(method: Method, state: State) -> State:

@@ -28,15 +28,18 @@ _NEWEST_TESTED = (0, 12, 1)
 _MOST_ENTRIES = 4095
 _OPERATIONS = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call digamma div dot_general
-    dynamic_slice dynamic_update_slice empty2 eq erf erfc eval_jaxpr exp exp2 expm1 floor ge gt integer_pow iota
-    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square optimization_barrier or pad
-    polynomial pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2 reshape rev
-    round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile
-    transpose unstack while xor
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call digamma div
+    dot_general dynamic_slice dynamic_update_slice empty2 eq erf erfc eval_jaxpr exp exp2 expm1 floor ge gt
+    integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square
+    optimization_barrier or pad polynomial pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
 """
 # These only move entries, so they may be of any size, as a history or the results of a batch are.
-_MOVES = "broadcast_in_dim cond dynamic_slice dynamic_update_slice jit optimization_barrier scan squeeze while"
+_MOVES = """
+    broadcast_in_dim cond custom_vmap_call dynamic_slice dynamic_update_slice jit optimization_barrier scan squeeze
+    while
+"""
 _DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 

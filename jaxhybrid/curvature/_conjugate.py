@@ -7,12 +7,10 @@ After Vlček and Lukšan (2013). With (s̄, ȳ) the pair that was stored last, b
 Then s̄₊ᵀȳ = s̄ᵀȳ₊ = 0, so a BFGS update keeps the last secant equation as well as the new one. On a quadratic α = β.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._util.algebra import computed_once, dots
+from jaxhybrid._util.algebra import dots
 
 # The plain pair is stored unless the corrected one keeps this share of its curvature, f is this close to a quadratic
 # along the two steps, and the corrected step is no more than this many times as long. On
@@ -20,13 +18,8 @@ from jaxhybrid._util.algebra import computed_once, dots
 _LEAST_CURVATURE, _MOST_ASYMMETRY, _MOST_GROWTH = 1e-4, 0.01, 100.0
 
 
-class Conjugated(NamedTuple):
-    s: Array
-    y: Array
-    beta: Array  # zero for a pair that was left plain
-
-
-def conjugated(s: Array, y: Array, s_last: Array, y_last: Array, has_last: Array) -> Conjugated:
+def conjugating(s: Array, y: Array, s_last: Array, y_last: Array, has_last: Array) -> tuple[Array, Array, Array]:
+    """α, β and b₊. For a pair that is to stay plain they are 0, 0 and b."""
     b, b_last, s_y_last, s_last_y, ss, s_s_last, ss_last = dots(
         (s, y), (s_last, y_last), (s, y_last), (s_last, y), (s, s), (s, s_last), (s_last, s_last)
     )
@@ -34,5 +27,4 @@ def conjugated(s: Array, y: Array, s_last: Array, y_last: Array, has_last: Array
     b_new, ss_new = b - alpha * beta * b_last, ss - 2 * alpha * s_s_last + alpha * alpha * ss_last
     sound = has_last & (b > 0) & (b_new > _LEAST_CURVATURE * b) & (ss_new <= _MOST_GROWTH**2 * ss)
     sound &= (alpha - beta) ** 2 * b_last <= _MOST_ASYMMETRY * b_new
-    alpha, beta = computed_once((jnp.where(sound, alpha, 0), jnp.where(sound, beta, 0)))
-    return Conjugated(s - alpha * s_last, y - beta * y_last, beta)
+    return jnp.where(sound, alpha, 0), jnp.where(sound, beta, 0), jnp.where(sound, b_new, b)

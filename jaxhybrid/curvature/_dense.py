@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhybrid._formats.records import stored
-from jaxhybrid._tracing.sharding import cond
+from jaxhybrid._tracing import lockstep
 from jaxhybrid._util.algebra import dot, matvec, vecmat
 from jaxhybrid._util.doubts import doubt_callable
 from jaxhybrid.curvature._family import Broyden, Correction, SelfScaled, correction
@@ -37,11 +37,12 @@ class Deferred(NamedTuple):
         return Deferred.of(self.scale * self.matrix + pending)
 
     def plus(self, change: Correction) -> "Deferred":
-        row = 2 * self.updates
+        updates = lockstep.most(self.updates)  # so that a batch writes one row, and folds all lanes at once
+        row = 2 * updates
         left = lax.dynamic_update_slice_in_dim(change.scale * self.left, jnp.stack([change.u, change.w]), row, 0)
         right = lax.dynamic_update_slice_in_dim(self.right, jnp.stack([change.Hy, change.s]), row, 0)
-        H = Deferred(self.matrix, change.scale * self.scale, left, right, self.updates + 1)
-        return cond(H.updates == _DEFERRED_UPDATES, Deferred.folded, lambda H: H, H)
+        H = Deferred(self.matrix, change.scale * self.scale, left, right, updates + 1)
+        return lockstep.if_any(H.updates == _DEFERRED_UPDATES, Deferred.folded, H)
 
 
 class Dense(Curvature):

@@ -8,6 +8,8 @@ and D is scaled so that yᵀDy = sᵀy. On a separable quadratic √(A / B) is t
 pairs give uneven ratios by chance, also where all unknowns are alike. So, with v the variance of log(A / B),
 
     p = ½ · k / (k + 3) · v² / (v² + 16).
+
+A and B change slowly and the power is costly, so after the first pairs it is taken only at every fourth.
 """
 
 from typing import NamedTuple
@@ -16,12 +18,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhybrid._formats.records import stored
+from jaxhybrid._tracing import lockstep
 from jaxhybrid._tracing.sharding import zeros_like
 from jaxhybrid._util.algebra import computed_once, dots
+from jaxhybrid._util.trees import select
 
 # Chosen on `python -m benchmarks.fits` and CUTEst. Without the last, three fits of like unknowns cost 1.2 to 1.6
 # times what they do with no diagonal.
 _DECAY, _WARM_UP, _CHANCE_VARIANCE = 0.9, 3, 4.0
+_FIRST_PAIRS, _EVERY = 8, 4
 # This share of its mean is added to each sum, which gives an unknown that has not moved a finite entry.
 _FLOOR = 1e-12
 
@@ -41,19 +46,24 @@ class Diagonal(NamedTuple):
         zeros, one = zeros_like(entries), jnp.ones((), entries.dtype)
         return Diagonal(entries, one, zeros, zeros, one - 1)
 
-    def learned(self, s: Array, y: Array, s_norm: Array, y_norm: Array, sy: Array) -> "Diagonal":
-        """After a pair with sᵀy > 0. It is taken at unit length, so that no square overflows."""
-        ss, yy, n, k = (s / s_norm) ** 2, (y / y_norm) ** 2, s.size, self.pairs + 1
-        U, share = jnp.where(self.pairs > 0, self.shape, 1), zeros_like(s) + 1 / n  # a given shape has any units
-        sUs, yUy, mean_U, mean_A, mean_B = dots((ss, 1 / U), (yy, U), (U, share), (self.A, share), (self.B, share))
-        a, b = 1 / (sUs * mean_U), mean_U / yUy
-        A, B = _DECAY * self.A + a * ss, _DECAY * self.B + b * yy
-        ratio = (A / (_DECAY * mean_A + a / n) + _FLOOR) / (B / (_DECAY * mean_B + b / n) + _FLOOR)
+    def learned(self, s: Array, y: Array, gamma: Array, usable: Array) -> "Diagonal":
+        """After a pair with ‖y‖ = 1 and sᵀy = γ, if it is usable."""
+        ss, yy, k = (s * (1 / gamma)) ** 2, y**2, self.pairs + 1  # at these lengths no square overflows
+        U = jnp.where(self.pairs > 0, self.shape, 1)  # a given shape has any units
+        sUs, yUy, mean_U = dots((ss, 1 / U), (yy, U), (U, zeros_like(s) + 1 / s.size))
+        A, B = _DECAY * self.A + 1 / (sUs * mean_U) * ss, _DECAY * self.B + mean_U / yUy * yy
+        usable &= sUs < jnp.inf
+        diagonal = select(usable, Diagonal(self.shape, gamma / yUy, A, B, k), self)
+        due = usable & ((k <= _FIRST_PAIRS) | (k % _EVERY == 0))
+        return lockstep.when(due, lambda diagonal: diagonal._reshaped(y, gamma), diagonal)
 
-        # The power is the costliest step, and float32 is precise enough for it.
-        logs = computed_once(jnp.log(ratio.astype(jnp.float32)))
-        mean, square = dots((logs, share.astype(logs.dtype)), (logs, logs / n))
+    def _reshaped(self, y: Array, gamma: Array) -> "Diagonal":
+        share, k = zeros_like(y) + 1 / y.size, self.pairs
+        mean_A, mean_B = dots((self.A, share), (self.B, share))
+        ratio = (self.A * (1 / mean_A) + _FLOOR) / (self.B * (1 / mean_B) + _FLOOR)
+        logs = computed_once(jnp.log(ratio.astype(jnp.float32)))  # precise enough, and twice as fast
+        mean, square = dots((logs, share.astype(logs.dtype)), (logs, logs / y.size))
         v = square - mean * mean
         p = (k / (k + _WARM_UP)).astype(v.dtype) / 2 * v * v / (v * v + _CHANCE_VARIANCE**2)
-        shape = computed_once(jnp.exp(p * logs).astype(s.dtype))
-        return Diagonal(shape, sy / y_norm / y_norm / dots((yy, shape))[0], A, B, k)
+        shape = computed_once(jnp.exp(p * logs).astype(y.dtype))
+        return self._replace(shape=shape, scale=gamma / dots((y * y, shape))[0])

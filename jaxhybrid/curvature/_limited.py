@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.sharding import zeros_like
-from jaxhybrid._util.algebra import dots, largest, matvec, norm, norm_and_dots, vecmat
+from jaxhybrid._util.algebra import dot, largest, matvec, norm_and_dots, vecmat
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.doubts import check_flags, doubt
 from jaxhybrid._util.trees import select
-from jaxhybrid.curvature._conjugate import conjugated
+from jaxhybrid.curvature._conjugate import conjugating
 from jaxhybrid.curvature._diagonal import Diagonal
 from jaxhybrid.curvature._model import Curvature, Pair
 
@@ -62,6 +62,8 @@ class ScaledPairs(NamedTuple):
     D: Array
     diagonal: Diagonal
     slot: Array
+    s_last: Array  # the newest pair again: to read it from the ring would make XLA copy S and Y at every update
+    y_last: Array
 
     def pair(self, slot: Array) -> tuple[Array, Array]:
         return _row(self.S, slot), _row(self.Y, slot)
@@ -108,7 +110,7 @@ class LimitedMemory(Curvature):
         square, slot = jnp.zeros((m, m), x.dtype), jnp.int32(0)
         if self.diagonal:
             rows = jnp.broadcast_to(zeros, (m, x.size))
-            return ScaledPairs(rows, rows, square[0], square, square[0], Diagonal.of(zeros + 1), slot)
+            return ScaledPairs(rows, rows, square[0], square, square[0], Diagonal.of(zeros + 1), slot, zeros, zeros)
         rows = jnp.broadcast_to(zeros, (2 * m, x.size))
         return Pairs(rows, jnp.zeros(2 * m, x.dtype), square, square[0], square, square[0, 0] + 1, slot)
 
@@ -134,12 +136,15 @@ class LimitedMemory(Curvature):
         y_norm, sy = norm_and_dots(pair.y, pair.s)
         gamma = sy / y_norm / y_norm
         usable = (gamma > 0) & (gamma < jnp.inf) & (1 / gamma < jnp.inf)
-        s, y, b, yy, beta = pair.s / y_norm, pair.y / y_norm, gamma, jnp.ones_like(gamma), jnp.zeros_like(gamma)
+        usable &= (1 / y_norm > 0) & (1 / y_norm < jnp.inf)
         last = (H.slot + self.pairs - 1) % self.pairs
         new, was_last = (jnp.arange(self.pairs) == slot for slot in (H.slot, last))
-        if self.conjugate and self.pairs > 1:
-            s, y, beta = conjugated(s, y, *H.pair(last), H.R_inv[last, last] != 0)
-            b, yy = dots((s, y), (y, y))
+        plain = pair.s * (1 / y_norm), pair.y * (1 / y_norm)
+        (s, y), b, beta, conjugate = plain, gamma, jnp.zeros_like(gamma), self.conjugate and self.pairs > 1
+        if conjugate:
+            s_last, y_last = (H.s_last, H.y_last) if isinstance(H, ScaledPairs) else H.pair(last)
+            alpha, beta, b = conjugating(s, y, s_last, y_last, H.R_inv[last, last] != 0)
+            s, y = s - alpha * s_last, y - beta * y_last
 
         def stored_in(rows: Array, row: Array, *vectors: Array) -> Array:
             oldest = lax.dynamic_slice_in_dim(rows, row, len(vectors))
@@ -154,18 +159,20 @@ class LimitedMemory(Curvature):
 
         # The older pairs' products with y are differences of their products with the two gradients.
         if isinstance(H, ScaledPairs):
+            s, y = select(usable, (s, y), (H.s_last, H.y_last))
             S, Y = stored_in(H.S, H.slot, s), stored_in(H.Y, H.slot, y)
             products = matvec(S, pair.g)
             R_inv, D, slot = with_column((products - H.Sg) / y_norm)
-            diagonal = H.diagonal.learned(pair.s, pair.y, norm(pair.s), y_norm, sy)
-            H = H._replace(S=S, Y=Y, Sg=products)
-            H = select(usable, H._replace(R_inv=R_inv, D=D, slot=slot, diagonal=diagonal), H)
+            H = H._replace(
+                S=S, Y=Y, Sg=products, s_last=s, y_last=y, diagonal=H.diagonal.learned(*plain, gamma, usable)
+            )
+            H = select(usable, H._replace(R_inv=R_inv, D=D, slot=slot), H)
         else:
             SY = stored_in(H.SY, 2 * H.slot, s, y)
             products = matvec(SY, pair.g)
             Sy, Yy = _split((products - H.SYg) / y_norm)
             R_inv, D, slot = with_column(Sy)
-            Yy = jnp.where(new, yy, Yy - beta * _row(H.YY, last) if self.conjugate else Yy)
+            Yy = jnp.where(new, dot(y, y), Yy - beta * _row(H.YY, last)) if conjugate else jnp.where(new, 1, Yy)
             YY = jnp.where(new[None, :], Yy[:, None], jnp.where(new[:, None], Yy[None, :], H.YY))
             H = H._replace(SY=SY, SYg=products)
             H = select(usable, H._replace(R_inv=R_inv, D=D, YY=YY, gamma=gamma, slot=slot), H)

@@ -48,7 +48,10 @@ class Curvature(Part):
         return self.reset(H, largest(diagonal))
 
     def update(self, H: Any, pair: Pair) -> tuple[Any, Array]:
-        """H after a step, and its product with the new gradient. A pair without sᵀy > 0 is skipped."""
+        """H after a step, and its product with the new gradient. A pair without sᵀy > 0 must be skipped.
+
+        In a batch, a lane that has made no step gets the pair s = y = 0.
+        """
         raise NotImplementedError
 
     def apply(self, H: Any, v: Array) -> Array:
