@@ -41,6 +41,7 @@ class Result:
     history: History | None
     asymptote: Any = False
     _at_floor: Any = False  # for the message
+    _active: Any = None  # with bounds: which of the flat unknowns lie on one
 
     @property
     def message(self) -> Any:
