@@ -5,7 +5,7 @@ import functools
 import operator
 import typing
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,15 @@ from jaxhybrid._api.options import Options
 from jaxhybrid._api.result import Result
 from jaxhybrid._batch.in_program import in_program
 from jaxhybrid._batch.meshes import mesh_of, on_one_of, over_mesh
-from jaxhybrid._batch.minima import Basin, distinct
+from jaxhybrid._batch.minima import XTOL, Basin, distinct
 from jaxhybrid._batch.schedules import Batch, Best, Schedule, choose_schedule
-from jaxhybrid._batch.starts import one_lane_of, split_args, split_starts
+from jaxhybrid._batch.starts import one_lane_of, share_one_start, split_args, split_starts
 from jaxhybrid._batch.threads import over_threads
 from jaxhybrid._drivers.implicit import with_derivatives
 from jaxhybrid._drivers.loop import Inputs, Outcome
 from jaxhybrid._drivers.watch import Callback, check_callback
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.checks import refuse_beyond_memory, require
+from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.trees import is_traced, setting
 
 
@@ -37,13 +37,15 @@ class MultiResult:
     best: Result
     runs: Result
 
-    def minima(self, xtol: float = 1e-3) -> list[Basin]:
+    def minima(self, xtol: float = XTOL, *, by: Literal["x", "value"] = "x", atol: float | None = None) -> list[Basin]:
         """The distinct minima of the successful runs, lowest first, each with the runs that reached it.
 
-        Two runs found the same minimum if each unknown agrees to xtol · (1 + its size).
+        Args:
+            xtol: By "x", two runs found the same minimum if each unknown agrees to xtol · (1 + its size).
+            by: "value" compares f instead of x, which merges the symmetric copies of a minimum.
+            atol: By "value", the most by which f may differ within one minimum. None allows for rounding.
         """
-        require("xtol", xtol, lambda v: v >= 0, "a number that is not negative")
-        return distinct(self.runs, xtol)
+        return distinct(self.runs, by, xtol, atol)
 
     def __repr__(self) -> str:
         return f"best\n{self.best}\nall\n{self.runs}"
@@ -70,6 +72,7 @@ def multistart(
 
     Args:
         starts: An array or a pytree whose leading axis is the batch; or a `Box` to draw them from.
+            A leading axis of 1 is one start for every data set that `args_axes` marks.
         args_axes: Which of `args` differ from lane to lane, as `in_axes` of `jax.vmap`. None shares them all.
         schedule: "sequential" (one lane after another), "pool" (several at once, refilled as they finish)
             or "vmap" (all at once). None chooses by backend, size and batch.
@@ -84,6 +87,8 @@ def multistart(
     if not isinstance(mesh, jax.sharding.Mesh | None):
         raise TypeError(f"`mesh` must be None or a mesh from `jax.make_mesh`, not {mesh!r}.")
     layout, leaves, lanes = split_starts(starts)
+    if lanes == 1:
+        leaves, lanes = share_one_start(leaves, as_args(args), args_axes)
     mesh = mesh_of(leaves) if mesh is None else mesh
     if callback is not None and (schedule not in (None, "sequential") or mesh is not None):
         raise ValueError("A `callback` needs the lanes in order: leave `schedule` and `mesh` at None.")

@@ -3,10 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxhybrid._formats.records import stored
+from jaxhybrid._util.checks import require
 from jaxhybrid._util.trees import is_array
+
+XTOL = 1e-3
+# Two runs to one minimum differ in f by the rounding of a long sum, which stays below this many ε.
+_ROUNDINGS = 100
+# In float64 a run may stop well above the rounding: on an asymptote, by 3e-10 of f.
+_LEFT_IN_FLOAT64 = 1e-8
 
 
 @stored
@@ -23,19 +31,66 @@ class Basin(NamedTuple):
         return len(self.lanes)
 
 
-def distinct(runs: Any, xtol: float) -> list[Basin]:
-    """The minima, lowest first. Two runs share one if each unknown agrees to xtol · (1 + its size)."""
+def distinct(runs: Any, by: str, xtol: float, atol: float | None) -> list[Basin]:
+    """The minima, lowest first. Each takes the runs that agree with its lowest one, `by` "x" or by "value"."""
+    _check(by, xtol, atol)
     if isinstance(runs.fun, jax.core.Tracer) or runs.fun.ndim != 1:
         raise TypeError("`minima` lists the runs of one finished `multistart`: call it outside `jit` and `vmap`.")
     fun, host = np.asarray(runs.fun), jax.device_get(runs.x)
-    columns = [leaf.reshape(len(fun), leaf[0].size) for leaf in jax.tree.leaves(host) if is_array(leaf)]
-    x = np.concatenate(columns, axis=1)
+    if by == "x":
+        keys = np.nan_to_num(_table(host, len(fun)), posinf=0, neginf=0)  # only a failed run is not finite
+        tolerances = xtol * (1 + np.abs(keys))
+    elif atol is None:
+        keys = _with_zeros(runs)[:, None]
+        tolerances = _relative_error(runs) * np.abs(keys)
+    else:
+        keys, tolerances = fun[:, None], np.full(len(fun), atol)
     order = np.argsort(fun, kind="stable")
     left, basins = order[np.asarray(runs.success)[order]], []
     while left.size:
         lowest = left[0]
-        same = np.all(np.abs(x[left] - x[lowest]) <= xtol * (1 + np.abs(x[lowest])), axis=1)
+        same = np.all(np.abs(keys[left] - keys[lowest]) <= tolerances[lowest], axis=1)
         point = jax.tree.map(lambda leaf, i=lowest: leaf[i] if is_array(leaf) else leaf, host)
         basins.append(Basin(point, float(fun[lowest]), np.sort(left[same])))
         left = left[~same]
     return basins
+
+
+def _check(by: str, xtol: float, atol: float | None) -> None:
+    if by not in ("x", "value"):
+        raise ValueError(f"`by` must be 'x' or 'value', not {by!r}.")
+    require("xtol", xtol, lambda v: v >= 0, "a number that is not negative")
+    require("atol", atol, lambda v: v >= 0, "a number that is not negative")
+    if by == "x" and atol is not None:
+        raise ValueError("`atol` compares values of f, so it needs by='value'. For x, use `xtol`.")
+    if by == "value" and xtol != XTOL:
+        raise ValueError("`xtol` has no effect with by='value'. For f, use `atol`.")
+
+
+def _table(tree: Any, lanes: int) -> np.ndarray:
+    """A row for each run, and a column for each unknown."""
+    columns = [np.reshape(leaf, (lanes, leaf[0].size)) for leaf in jax.tree.leaves(tree) if is_array(leaf)]
+    return np.concatenate(columns, axis=1)
+
+
+def _eps(runs: Any) -> float:
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves((runs.fun, runs.jac)))
+
+
+def _relative_error(runs: Any) -> float:
+    """Of the value at which a run ends. The square root is the least only in half precision."""
+    return min(max(_ROUNDINGS * _eps(runs), _LEFT_IN_FLOAT64), _eps(runs) ** 0.5)
+
+
+def _with_zeros(runs: Any) -> np.ndarray:
+    """The values, with 0 for those that are only what a run has left of a minimum of 0: they agree in no digit.
+
+    Such a value is small, and its gradient could still remove it. A minimum of an f in tiny units is only small.
+    """
+    fun, success = np.asarray(runs.fun, float), np.asarray(runs.success)
+    x, g = (np.abs(_table(tree, len(fun))[success]).astype(float) for tree in jax.device_get((runs.x, runs.jac)))
+    if runs._active is not None and runs._active.shape[1:] == g.shape[1:]:  # a complex unknown has one column here
+        g = np.where(np.asarray(runs._active)[success], 0, g)  # a slope against a bound removes nothing
+    removable = np.zeros_like(fun)
+    removable[success] = g @ x.max(axis=0, initial=0)
+    return np.where(np.abs(fun) <= np.minimum(removable, _eps(runs) ** 0.5), 0, fun)

@@ -1,6 +1,7 @@
 """The batched arguments of `multistart`: its starts, and the lanes' own data."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -73,35 +74,63 @@ def one_lane_of(batch: Array) -> Any:
     return batch[0] if setting("jax_disable_jit") else jax.ShapeDtypeStruct(batch.shape[1:], batch.dtype)
 
 
-def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int) -> tuple[Any, dict[int, Array]]:
+def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int, what: str = "starts") -> tuple[Any, dict[int, Array]]:
     """`args` as one lane sees them; and, by the `id` of its stand-in there, each batched leaf with its lanes first."""
-    # `args_axes` follows `args` as the caller wrote them, with or without the tuple around a single one.
-    listed = isinstance(args_axes, list | tuple) and type(args_axes) in (list, tuple) and len(args_axes) == len(args)
-    prefix = (
-        tuple(args_axes) if listed else (args_axes,) * len(args) if isinstance(args_axes, int | None) else (args_axes,)
-    )
     batched = {}
 
-    def stand_in(axis: Any, leaf: Any) -> Any:
-        if not isinstance(axis, int) or isinstance(axis, bool):
-            raise TypeError(f"`args_axes` must hold integers or None, not {axis!r}.")
-        if not (is_array(leaf) and -leaf.ndim <= axis < leaf.ndim and leaf.shape[axis] == lanes):
+    def stand_in(axis: int, leaf: Any) -> Any:
+        if leaf.shape[axis] != lanes:
             raise ValueError(
-                f"`args_axes` marks axis {axis} of an argument of shape {np.shape(leaf)}, but there are {lanes} starts."
+                f"`args_axes` marks axis {axis} of an argument of shape {leaf.shape}, but there are {lanes} {what}."
             )
         leaf = jnp.moveaxis(np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, axis, 0)
         one = one_lane_of(leaf)
         batched[id(one)] = leaf
         return one
 
+    return _map_marked(stand_in, args, args_axes), batched
+
+
+def share_one_start(leaves: list[Array], args: tuple[Any, ...], args_axes: Any) -> tuple[list[Array], int]:
+    """The leaves of a single start, repeated for each data set in `args`; and the number of lanes."""
+    sizes = set()
+
+    def note_size(axis: int, leaf: Any) -> Any:
+        sizes.add(leaf.shape[axis])
+        return leaf
+
+    _map_marked(note_size, args, args_axes)
+    if len(sizes) > 1 or 0 in sizes:
+        raise ValueError(f"The axes that `args_axes` marks need one positive size, but have {sorted(sizes)}.")
+    lanes = max(sizes, default=1)
+    return [jnp.broadcast_to(leaf, (lanes, *leaf.shape[1:])) for leaf in leaves], lanes
+
+
+def _map_marked(function: Callable[[int, Any], Any], args: tuple[Any, ...], args_axes: Any) -> Any:
+    """`args`, with `function(axis, leaf)` in the place of each leaf that `args_axes` marks."""
+    # `args_axes` follows `args` as the caller wrote them, with or without the tuple around a single one.
+    listed = isinstance(args_axes, list | tuple) and type(args_axes) in (list, tuple) and len(args_axes) == len(args)
+    prefix = (
+        tuple(args_axes) if listed else (args_axes,) * len(args) if isinstance(args_axes, int | None) else (args_axes,)
+    )
+
+    def checked(axis: Any, leaf: Any) -> Any:
+        if not isinstance(axis, int) or isinstance(axis, bool):
+            raise TypeError(f"`args_axes` must hold integers or None, not {axis!r}.")
+        if not (is_array(leaf) and -leaf.ndim <= axis < leaf.ndim):
+            raise ValueError(
+                f"`args_axes` marks axis {axis} of an argument of shape {np.shape(leaf)}, "
+                "which is not an array with that axis. Mark it None to share it."
+            )
+        return function(axis, leaf)
+
     try:
         jax.tree.map(lambda axis, part: None, prefix, args, is_leaf=lambda axis: axis is None)
     except ValueError as error:
         raise ValueError(f"`args_axes` must match `args` as `vmap`'s `in_axes` does: {error}") from None
-    one_lane = jax.tree.map(
-        lambda axis, part: part if axis is None else jax.tree.map(lambda leaf: stand_in(axis, leaf), part),
+    return jax.tree.map(
+        lambda axis, part: part if axis is None else jax.tree.map(lambda leaf: checked(axis, leaf), part),
         prefix,
         args,
         is_leaf=lambda axis: axis is None,
     )
-    return one_lane, batched
