@@ -1,6 +1,7 @@
 """Hybrid quasi-Newton / conjugate-gradient minimisers for JAX."""
 
 from jaxhybrid import curvature, directions, linesearch
+from jaxhybrid._api.covariance import covariance
 from jaxhybrid._api.minimize import minimize
 from jaxhybrid._api.multistart import MultiResult, multistart
 from jaxhybrid._api.result import Result
@@ -34,6 +35,7 @@ __all__ = [
     "as_published",
     "as_safeguarded",
     "as_scipy",
+    "covariance",
     "curvature",
     "directions",
     "init",
