@@ -1,15 +1,21 @@
-"""NIST's nonlinear regressions: how many runs find four correct digits in every parameter."""
+"""NIST's nonlinear regressions: how many runs find four correct digits in every parameter.
 
+`python -m benchmarks.nist FOLDER` compares `covariance` with the certified standard deviations, in both precisions.
+"""
+
+import argparse
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
 import jaxhybrid as jh
 from benchmarks import report
-from benchmarks.outside_sets import Case
+from benchmarks.outside_sets import _NIST_MODELS, Case
 
 
 def _ours(**options: Any) -> Callable[[Case], Any]:
@@ -45,3 +51,52 @@ def main(cases: Sequence[Case]) -> None:
         rows.append((name, len(cases) - len(wrong), " ".join(wrong), " ".join(unnoticed)))
         jax.clear_caches()
     report.publish("nist", report.table(("", f"Right, of {len(cases)}", "Wrong", "Wrong, with `success`"), rows))
+
+
+def _errors_of_deviations(file: Path) -> tuple[float, float] | None:
+    """The largest relative error of the Gauss-Newton deviations, and of the exact Hessian's. None if the fit is wrong.
+
+    NIST certifies the first kind. That is the exact Hessian for data that lie on the fitted curve.
+    """
+    lines = file.read_text(encoding="utf-8-sig").splitlines()
+    _, near, certified, deviations = np.array([row.split()[2:] for row in lines[40:59] if "=" in row], float).T
+    y, *predictors = np.loadtxt(lines[60:], unpack=True)
+    y = np.log(y) if file.stem == "Nelson" else y
+
+    def curve(b: jax.Array) -> jax.Array:
+        return _NIST_MODELS[file.stem](b, *predictors)
+
+    def squares(b: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.sum((curve(b) - y) ** 2)
+
+    res = jh.minimize(squares, near, (y,))
+    if not (res.success and np.all(np.abs(res.x - certified) <= np.maximum(deviations / 10, 1e-6 * np.abs(certified)))):
+        return None
+    factor = np.sqrt(2 * res.fun / (len(y) - len(near)))
+    found = (factor * jh.covariance(squares, res, (data,)).stderr for data in (np.asarray(curve(res.x)), y))
+    gauss_newton, exact = (float(np.max(np.abs(stderr / deviations - 1))) for stderr in found)
+    return gauss_newton, exact
+
+
+def compare_deviations(folder: Path) -> None:
+    """From the nearer start, with no options. A fit is right within a tenth of a deviation, or to six digits."""
+    rows = []
+    for name in _NIST_MODELS:
+        row = [name]
+        for x64 in (True, False):
+            with jax.enable_x64(x64):
+                errors = _errors_of_deviations(folder / f"{name}.dat")
+            row += [f"{error:.0e}" for error in errors] if errors else ["no fit"] * 2
+        rows.append(row)
+        jax.clear_caches()
+    kinds = [f"{dtype}, {kind}" for dtype in ("float64", "float32") for kind in ("Gauss-Newton", "exact Hessian")]
+    report.publish("nist-deviations", "The largest relative error in each problem.", report.table(("", *kinds), rows))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.nist", description=compare_deviations.__doc__)
+    parser.add_argument("folder", type=Path, help="the .dat files of NIST's nonlinear regressions")
+    folder = parser.parse_args().folder
+    if missing := [name for name in _NIST_MODELS if not (folder / f"{name}.dat").is_file()]:
+        parser.error(f"{folder} has no {missing[0]}.dat")
+    compare_deviations(folder)
