@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
-from jaxhybrid._methods.fitting import fit
+from jaxhybrid._methods.fitting import fit, refuse_published
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
+from jaxhybrid._tracing.limits import limits_of
 from jaxhybrid._tracing.objective import trace
 from jaxhybrid._tracing.sharding import placed_like, varying_axes
 from jaxhybrid._util.checks import refuse_beyond_memory
@@ -54,6 +55,7 @@ def prepare_call(
     if varying_axes(objective.outputs[0]) - varying_axes(x):
         x = placed_like(objective.outputs[0], x)
         objective, params = trace(fun, layout, x, args, convention)
+    limits = limits_of(layout, rest.pop("lower", None), rest.pop("upper", None))
     hess_inv0 = checked_hess_inv0(hess_inv0, layout.size)
     method = fit(
         rest.pop("method", "bfgs-cg"),
@@ -64,13 +66,15 @@ def prepare_call(
         **rest,
     )
 
+    if limits is not None:
+        refuse_published(method)
     if history not in (True, False, "x"):
         raise ValueError(f"`history` must be True, False or 'x', not {history!r}.")
     rows = _history_rows(method) if history else 0
     if history:
         entries = lanes * rows * (4 + (layout.size if history == "x" else 0))
         refuse_beyond_memory(2 * entries * objective.dtype.itemsize, "The history", "Lower `maxiter`, which sizes it.")
-    inputs = Inputs(list(x), params, method, hess_inv0)
+    inputs = Inputs(list(x), params, method, hess_inv0, limits)
     # `jax_debug_nans` would take the padding for a fault.
     padding = "inf" if history and setting("jax_debug_nans") else "nan"
     return Loop(objective, rows, history == "x", kernel.is_allowed((inputs, others)), padding), inputs
@@ -104,6 +108,7 @@ def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
         history=history,
         asymptote=outcome.asymptote,
         _at_floor=outcome.at_floor,
+        _active=outcome.on_bounds and jnp.logical_or(*outcome.on_bounds),
     )
 
 

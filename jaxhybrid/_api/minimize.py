@@ -24,6 +24,8 @@ def minimize(
     args: Any = (),
     *,
     method: str | Method = "bfgs-cg",
+    lower: Any = None,
+    upper: Any = None,
     gtol: Number | None = None,
     rtol: Number | None = None,
     maxiter: int | None = None,
@@ -52,6 +54,9 @@ def minimize(
         x0: Any pytree of numbers and arrays, real or complex; or a `State` to resume.
         args: Further arguments of `fun`. Anything but a tuple is one argument.
         method: A name from `METHODS`, or a `Method`. Keywords left at None defer to it.
+        lower: Lower bounds: a number, a pytree like x, or a prefix of one. None or −inf leaves that side open.
+            The start is clipped to the bounds, and `fun` is never evaluated outside them.
+        upper: Upper bounds, likewise. `lower == upper` fixes an unknown.
         gtol: Succeed if and only if ‖∇f‖₂ ≤ gtol. None converges as far as f allows, whatever its units,
             and succeeds if f cannot be lowered materially from there.
         rtol: Succeed once the decrease of f that is estimated to remain is below rtol · |f|. Where f tends to zero,
@@ -73,6 +78,8 @@ def minimize(
     refuse_unknown(unknown, ("callback", "progress", "history", "hess_inv0"))
     options = Options(
         method=method,
+        lower=lower,
+        upper=upper,
         gtol=gtol,
         rtol=rtol,
         maxiter=maxiter,
@@ -107,7 +114,7 @@ def minimize(
 def _solve(loop: Loop, inputs: Inputs) -> Result:
     prepared = loop.prepare(inputs)
     outcome = loop.as_one_kernel(loop.solve, prepared)(prepared)
-    return flat_result(loop, prepared.method, with_derivatives(loop.objective, inputs.params, outcome))
+    return flat_result(loop, prepared.method, with_derivatives(loop.objective, inputs.params, outcome, inputs.limits))
 
 
 def _begin(loop: Loop, inputs: Inputs) -> tuple[Inputs, Carry]:
@@ -116,4 +123,5 @@ def _begin(loop: Loop, inputs: Inputs) -> tuple[Inputs, Carry]:
 
 
 def _end(loop: Loop, inputs: Inputs, carry: Carry) -> Result:
-    return flat_result(loop, inputs.method, with_derivatives(loop.objective, inputs.params, loop.end(carry)))
+    outcome = with_derivatives(loop.objective, inputs.params, loop.end(carry), inputs.limits)
+    return flat_result(loop, inputs.method, outcome)

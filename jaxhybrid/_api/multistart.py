@@ -143,11 +143,15 @@ def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, 
     """
     objective, params = batch.loop.objective, inputs.params
     in_axes = [0 if per_lane else None for per_lane in batch.per_lane]
-    runs = jax.vmap(lambda params, run: with_derivatives(objective, params, run), (in_axes, 0))(params, runs)
+    runs = jax.vmap(lambda params, run: with_derivatives(objective, params, run, inputs.limits), (in_axes, 0))(
+        params, runs
+    )
 
     data = {i: jnp.take(params[i], best.lane, axis=0) for i in range(len(params)) if batch.per_lane[i]}
     if axes:
         best, data = lax.all_gather((best, data), axes)
         best, data = jax.tree.map(operator.itemgetter(jnp.argmin(best.rank)), (best, data))
-    outcome = with_derivatives(objective, [data.get(i, param) for i, param in enumerate(params)], best.outcome)
+    outcome = with_derivatives(
+        objective, [data.get(i, param) for i, param in enumerate(params)], best.outcome, inputs.limits
+    )
     return flat_result(batch.loop, inputs.method, outcome), flat_result(batch.loop, inputs.method, runs)

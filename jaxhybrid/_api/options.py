@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 from jaxhybrid._methods.fitting import Memory
 from jaxhybrid._methods.method import Method
@@ -15,6 +15,8 @@ class Options(TypedDict, total=False):
     method: str | Method
     gtol: Number | None
     rtol: Number | None
+    lower: Any
+    upper: Any
     maxiter: int | None
     maxfev: int | None
     xtol: Number | None
@@ -31,8 +33,8 @@ _ELSEWHERE = {
     "tol": "Use `rtol` for the share of f that may remain, or `gtol` for the norm of the gradient.",
     "jac": "The gradient comes from autodiff. If `fun` returns (value, gradient), pass `value_and_grad=True`.",
     "options": "Pass its entries as keywords, such as `maxiter=100` and `gtol=1e-6`.",
-    "bounds": "There are no bounds: change variables, or use a penalty.",
-    "constraints": "There are no general constraints: change variables, or use a penalty.",
+    "bounds": "Use `lower=` and `upper=`, each like x or a number. For pairs: `lower, upper = zip(*bounds)`.",
+    "constraints": "There are only bounds, `lower=` and `upper=`. For others, change variables or use a penalty.",
     "verbose": "Use `progress=True` for a bar, or a `callback`.",
     "disp": "Use `progress=True` for a bar, or print the result.",
     "hess": "No Hessian is needed. A first inverse Hessian goes in `hess_inv0`.",

@@ -23,12 +23,18 @@ def describe(result: Any) -> str:
 
 def _rows(result: Any) -> list[tuple[str, str]]:
     gradient = np.concatenate([np.abs(np.ravel(leaf)).astype(float) for leaf in (*jax.tree.leaves(result.jac), 0)])
+    bounds, of_what = [], ""
+    if result._active is not None:
+        active = np.asarray(result._active)
+        bounds = [("bounds", f"{active.sum()} active, of {active.size} unknowns")]
+        gradient, of_what = np.append(gradient[:-1][~active], 0), " off the bounds" if active.any() else ""
     return [
         ("success", str(bool(result.success))),
         ("status", f"{Status(int(result.status)).name}. {result.message}"),
         ("fun", f"{float(result.fun):.10g}"),
-        ("|jac|", f"{np.hypot.reduce(gradient):.3g}"),
+        ("|jac|", f"{np.hypot.reduce(gradient):.3g}{of_what}"),
         ("x", _brief(result.x)),
+        *bounds,
         ("nit", f"{result.nit} ({result.nfev} evaluations)"),
     ]
 
@@ -42,6 +48,8 @@ def _batch_rows(result: Any) -> list[tuple[str, str]]:
     for label, values in (("fun", fun[np.isfinite(fun)]), ("nit", nit)):
         if values.size:
             rows.append((label, "min {:.6g}, median {:.6g}, max {:.6g}".format(*np.quantile(values, [0, 0.5, 1]))))
+    if result._active is not None:
+        rows.append(("bounds", f"some are active in {np.asarray(result._active).any(axis=-1).sum()} runs"))
     return rows
 
 

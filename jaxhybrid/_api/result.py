@@ -48,8 +48,8 @@ class Result:
         """What happened and what to try: a string, or an array of them for a batch. Not available inside `jit`."""
         floats = [leaf.dtype for leaf in jax.tree.leaves((self.fun, self.jac))]
         in_float64 = all(jnp.finfo(dtype).bits >= 64 for dtype in floats)
-        messages = np.frompyfunc(lambda code, *facts: message(Status(code), in_float64, *facts), 3, 1)
-        return messages(*map(np.asarray, (self.status, self.asymptote, self._at_floor)))
+        messages = np.frompyfunc(lambda code, *facts: message(Status(code), in_float64, *facts), 4, 1)
+        return messages(*map(np.asarray, (self.status, self.asymptote, self._at_floor)), self._active is not None)
 
     def __repr__(self) -> str:
         return describe(self)

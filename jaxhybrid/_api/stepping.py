@@ -16,6 +16,7 @@ from jaxhybrid._methods.fitting import as_in_format
 from jaxhybrid._solver.state import State
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._tracing.limits import Limits
 from jaxhybrid._util.checks import require
 
 
@@ -62,6 +63,8 @@ def prepare_resumed(
     require("state.format", state.format, lambda v: v == FORMAT, f"{FORMAT}, the format that this release reads")
     layout, x = Layout.of(state.x, "state.x")
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state, H=state.H)
+    if inputs.limits is None and state.bounds is not None:  # the state's own hold
+        inputs = inputs._replace(limits=Limits(layout.unravel(state.bounds.lower), layout.unravel(state.bounds.upper)))
     blank = loop.objective.remembered(
         (_blank, loop, types_of(inputs)), lambda: jax.eval_shape(lambda: _blank(loop, inputs))
     )
@@ -70,7 +73,8 @@ def prepare_resumed(
         if name != "x" and _types(given) != _types(expected):
             raise ValueError(
                 f"`state.{name}` does not fit this call: it holds {_types(given)}, not {_types(expected)}. Pass the "
-                "`method`, `memory` and `has_aux` that the state was made with, under the same `jax_enable_x64`."
+                "`method`, `memory`, `has_aux` and bounds that the state was made with, "
+                "under the same `jax_enable_x64`."
             )
     return loop, inputs._replace(start=state)
 

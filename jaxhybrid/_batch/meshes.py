@@ -41,7 +41,7 @@ def over_mesh(batch: Batch, mesh: jax.sharding.Mesh, solve: Callable[[Inputs], A
             tree = jax.tree.map(lambda a: jnp.concatenate([a, *[a[-1:]] * extra]), placed(whole, tree))
         return placed(spec, tree)
 
-    specs = Inputs(split, [split if per_lane else whole for per_lane in batch.per_lane], whole, whole)  # type: ignore[arg-type]
+    specs = Inputs(split, [split if per_lane else whole for per_lane in batch.per_lane], whole, whole, whole)  # type: ignore[arg-type]
     on_devices = jax.shard_map(solve, mesh=mesh, in_specs=(specs,), out_specs=(whole, split), check_vma=False)
     best, runs = on_devices(jax.tree.map(shared_out, specs, inputs))
     return best, jax.tree.map(lambda a: a[:lanes], placed(whole, runs)) if extra else runs

@@ -34,6 +34,7 @@ class Best(NamedTuple):
     def rank(self) -> Array:
         status = self.outcome.status
         never_began = (status >= int(Status.NONFINITE_X)) & (status <= int(Status.NONFINITE_GRADIENT))
+        never_began |= status == int(Status.INVALID_BOUNDS)
         return jnp.where(
             self.lane < 0, jnp.inf, jnp.where(never_began, jnp.finfo(self.outcome.fun.dtype).max, self.outcome.fun)
         )

@@ -4,6 +4,8 @@ At a minimiser ∇f = 0, so ∇²f dx = −(∂∇f/∂θ) dθ, and df = (∂f/�
 solution, so it is traced only when someone differentiates, and its memory does not depend on the iterations.
 A derivative that does not exist is NaN: that of an unconverged run, and of an x that lies on an asymptote or
 that the equation has no dx for.
+
+An unknown that a bound holds moves with that bound. Its row and column of the Hessian are those of the identity.
 """
 
 import dataclasses
@@ -21,12 +23,15 @@ from jaxhybrid._drivers.loop import Outcome
 from jaxhybrid._drivers.modes import Derivative, Leaves, derivative, has_forward, has_reverse
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.fingerprint import equations, has_outside_rules
+from jaxhybrid._tracing.limits import Limits
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._util.algebra import largest
 
 
-def with_derivatives(objective: Objective, params: list[Any], outcome: Outcome) -> Outcome:
-    """`outcome`, with x, fun and aux as functions of `params`."""
+def with_derivatives(
+    objective: Objective, params: list[Any], outcome: Outcome, limits: Limits | None = None
+) -> Outcome:
+    """`outcome`, with x, fun and aux as functions of `params` and of the bounds."""
 
     @jax.custom_jvp
     def solution(params: list[Any], found: Outcome) -> Any:
@@ -38,23 +43,43 @@ def with_derivatives(objective: Objective, params: list[Any], outcome: Outcome) 
         x, fun, aux = solution(params, found)  # so that this rule has derivatives too
         # Only the parameters that vary are differentiated: the objective need have no derivative in the others.
         varying = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero) and _is_inexact(t)}
-        at = _Solution(objective, params, tuple(varying), found._replace(x=x, fun=fun, aux=aux))
-        return (x, fun, aux), at.tangents(list(varying.values()))
+        held = None
+        if found.on_bounds is not None:
+            # x has the bounds as they were rounded.
+            held, params = jnp.logical_or(*_held(found)), [*params[:-1], x]
+        at = _Solution(objective, params, tuple(varying), found._replace(x=x, fun=fun, aux=aux), held)
+        return (x, fun, aux), at.tangents(varying)
 
+    if limits is not None:
+        params = [*params, jnp.where(_held(outcome)[0], *limits.flat(objective.layout, objective.dtype))]
     x, fun, aux = solution(params, outcome._replace(H=None, history=None))
     return outcome._replace(x=x, fun=fun, aux=aux)
+
+
+def _held(found: Outcome) -> tuple[Array, Array]:
+    """The unknowns that their lower bound holds, and those that their upper bound does."""
+    assert found.on_bounds is not None
+    return found.on_bounds[0] & (found.g >= 0), found.on_bounds[1] & (found.g <= 0)
 
 
 @dataclasses.dataclass
 class _Solution:
     objective: Objective
-    params: list[Any]
+    params: list[Any]  # with bounds, the last is a vector that has each held unknown's bound
     varying: tuple[int, ...]
     found: Outcome
+    held: Array | None
 
-    def tangents(self, d_theta: Leaves) -> tuple[Array, Array, Any]:
+    def _arguments(self, x: Array, params: list[Any]) -> tuple[Array, list[Any]]:
+        """What the objective gets. A held unknown is no unknown here, but one more parameter."""
+        return (x, params) if self.held is None else (jnp.where(self.held, params[-1], x), params[:-1])
+
+    def _on_free(self, v: Array, otherwise: Any) -> Array:
+        return v if self.held is None else jnp.where(self.held, otherwise, v)
+
+    def tangents(self, changes: dict[int, Array]) -> tuple[Array, Array, Any]:
         """Each asks of the objective only what its own formula needs, and is NaN if that cannot be had."""
-        found, theta = self.found, [self.params[i] for i in self.varying]
+        found, theta, d_theta = self.found, [self.params[i] for i in self.varying], list(changes.values())
         converged = (found.status == int(Status.CONVERGED)) | (found.status == int(Status.PRECISION))
         value = self._part(0)
         of_value = derivative(lambda theta: [value(found.x, theta)], theta, self._both_modes)
@@ -62,6 +87,8 @@ class _Solution:
         if of_value is None and dx is None:
             jax.jvp(lambda theta: value(found.x, theta), (theta,), (d_theta,))  # raises, and names the operation
         dx = _unknown(found.x, d_theta) if dx is None else dx
+        if self.held is not None and len(self.params) - 1 in changes:
+            dx = self._on_free(dx, _solved(lambda v: v, lambda b: b, jnp.where(self.held, d_theta[-1], 0), converged))
         d_fun = _unknown(found.fun, d_theta) if of_value is None else of_value.apply(d_theta)[0].astype(found.fun.dtype)
         return dx, _solved(lambda v: v, lambda b: b, d_fun, converged), self._d_aux([found.x, *theta], [dx, *d_theta])
 
@@ -78,7 +105,12 @@ class _Solution:
     def _part(self, index: int) -> Callable[[Array, Leaves], Any]:
         """f or aux, without the gradient."""
         program = self.objective.value.only(index)
-        return lambda x, theta: program(self.objective.layout.unravel(x), self._with(theta, self.params))
+
+        def part(x: Array, theta: Leaves) -> Any:
+            x, params = self._arguments(x, self._with(theta, self.params))
+            return program(self.objective.layout.unravel(x), params)
+
+        return part
 
     def _dx(self, theta: Leaves, d_theta: Leaves, converged: Array) -> Array | None:
         objective, x, params = self.objective, self.found.x, self.params
@@ -86,7 +118,7 @@ class _Solution:
             return x
 
         def gradient(x: Array, params: list[Any] = params) -> Array:
-            return objective(x, params)[2]
+            return self._on_free(objective(*self._arguments(x, params))[2], x)
 
         mixed = derivative(lambda theta: [gradient(x, self._with(theta, params))], theta, self._both_modes)
         # The Hessian is symmetric, so either mode gives its product.
@@ -100,10 +132,11 @@ class _Solution:
 
         fixed_x, fixed_params = lax.stop_gradient((x, params))
         inverse = hessian.inverse(
-            functools.partial(product, fixed_x, fixed_params), fixed_x, self.found.g, objective.eps
+            functools.partial(product, fixed_x, fixed_params), fixed_x, self._on_free(self.found.g, 0), objective.eps
         )
         exists = converged & (inverse.regular | _is_consistent(inverse, mixed, theta))
-        return _solved(functools.partial(product, x, params), inverse.solve, -mixed.apply(d_theta)[0], exists)
+        dx = _solved(functools.partial(product, x, params), inverse.solve, -mixed.apply(d_theta)[0], exists)
+        return self._on_free(dx, 0)
 
     def _d_aux(self, primals: Leaves, tangents: Leaves) -> Any:
         leaves, treedef = jax.tree.flatten(self.found.aux)

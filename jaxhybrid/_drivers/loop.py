@@ -28,6 +28,7 @@ class Inputs(NamedTuple):
     params: list[Any]
     method: Method
     hess_inv0: Any = None
+    limits: Any = None  # `Limits`; once prepared, the flat lower and upper bounds
 
 
 class Carry(NamedTuple):
@@ -49,6 +50,7 @@ class Outcome(NamedTuple):
     asymptote: Array
     at_floor: Array  # rounding explains what is left of the gradient
     history: History | None
+    on_bounds: tuple[Array, Array] | None  # which unknowns lie on their lower bound, and which on their upper
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,18 +66,20 @@ class Loop:
     def prepare(self, inputs: Inputs) -> Inputs:
         """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
         objective = self.objective
-        start, params, method, hess_inv0 = jax.tree.map(_constant, inputs)
+        start, params, method, hess_inv0, limits = jax.tree.map(_constant, inputs)
         method = placed_like((), in_precision(method, objective.dtype))
+        if limits is not None:
+            limits = limits.rounded(objective.layout).flat(objective.layout, objective.dtype)
         if isinstance(start, State):
-            return Inputs(start._replace(x=objective.ravel(start.x)), params, method)
+            return Inputs(start._replace(x=objective.ravel(start.x)), params, method, None, limits)
         x = objective.ravel(start)
-        return Inputs(x, params, method, first_curvature(method.model, hess_inv0, x))
+        return Inputs(x, params, method, first_curvature(method.model, hess_inv0, x), limits)
 
     def begin(self, inputs: Inputs) -> Carry:
         if isinstance(inputs.start, State):
-            state = resume(inputs.method, inputs.start)
+            state = resume(inputs.method, inputs.start, inputs.limits)
         else:
-            state = initial_state(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0)
+            state = initial_state(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0, inputs.limits)
         state = placed_like(state.x, state)
         if not self.rows:
             return Carry(state, None)
@@ -117,9 +121,10 @@ class Loop:
 
     def end(self, carry: Carry) -> Outcome:
         state, stop = carry.state, Stopping(eps=self.objective.eps)
-        point, counts = (state.x, state.fun, state.g, state.H, state.aux), (state.status, state.nit, state.nfev)
+        point, counts = (state.x, state.fun, state.whole_g, state.H, state.aux), (state.status, state.nit, state.nfev)
         asymptote = state.check.asymptote & (state.status == int(Status.CONVERGED))
-        return Outcome(*point, *counts, asymptote, is_at_floor(stop, state), carry.history)
+        on_bounds = state.bounds and (state.x <= state.bounds.lower, state.x >= state.bounds.upper)
+        return Outcome(*point, *counts, asymptote, is_at_floor(stop, state), carry.history, on_bounds)
 
     def solve(self, inputs: Inputs) -> Outcome:
         return self.end(self.run(inputs, self.begin(inputs)))

@@ -97,7 +97,7 @@ def _stretch(loop: Loop, with_vectors: bool, inputs: Inputs, carry: Carry, steps
     nit = carry.state.nit
     carry = loop.as_one_kernel(loop.run, inputs)(inputs, carry, nit + steps)
     state, layout = carry.state, loop.objective.layout
-    vectors = (layout.unravel(state.x), conjugate(layout.unravel(state.g))) if with_vectors else (None, None)
+    vectors = (layout.unravel(state.x), conjugate(layout.unravel(state.whole_g))) if with_vectors else (None, None)
     fun = state.fun.astype(loop.objective.outputs[0].dtype)
     return carry, (state.nit - nit, state.nit, fun, state.gnorm, state.done, *vectors)
 

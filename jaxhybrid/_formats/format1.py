@@ -61,6 +61,8 @@ def in_format(state: Any, version: int | None) -> Any:
     """The state of a run that has made no step, as a template for checkpoints of that format."""
     if version != 1:
         return state
+    if state.bounds is not None:
+        raise ValueError("Format 1 had no bounds. Leave out `format`, or `lower` and `upper`.")
     zero, count = state.alpha, state.nit
     zeros, never = state.d_prev, state.marks.f_stall
     fields = {name: getattr(state, name, None) for name in State._fields}

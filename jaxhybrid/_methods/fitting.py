@@ -61,6 +61,12 @@ def _with_defaults(name: str, n: int, dtype: Any, eps: float) -> Method:
     return fit(resolve(name), n, dtype, eps)
 
 
+def refuse_published(method: Method) -> None:
+    """For a call with bounds."""
+    if not method.safeguarded:
+        raise ValueError("No paper states bounds, so `as_published` methods take none. Give the method by its name.")
+
+
 def in_precision(method: Method, dtype: Any) -> Method:
     """The method's numbers as arrays of the solver's dtype, so that none of them changes the state's types."""
     stop = method.stopping

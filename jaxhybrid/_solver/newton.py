@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import scales, survey
+from jaxhybrid._solver import bounds, scales, survey
 from jaxhybrid._solver.state import Phase, Point, State, look_at, where_code
-from jaxhybrid._util.algebra import all_finite, dot, dots, largest, total
+from jaxhybrid._util.algebra import all_finite, any_of, dot, dots, largest, total
 
 # A residual this far below the gradient is the error of the products.
 _SOLVED = 1e-6
@@ -22,13 +22,15 @@ _MOST_BENDS = 3
 
 def next_probe(method: Method, state: State) -> State:
     """Ask for the product along the next conjugate direction, or go on to the scouts."""
+    state = _without_blocked(state)
     stop, check, r = method.stopping, state.check, state.check.r
     # A small share of the survey's diagonal lets a good H prevail, and lifts one that is too small.
     Mr = survey.DOUBT * check.units * (check.units * r)
     if method.model.learns:
         Hr = method.model.apply(state.H, r)
         Mr += jnp.where((check.bends == 0) & all_finite(Hr), Hr, 0)
-    p = dot(Mr, check.turn) * state.d - Mr  # Hestenes and Stiefel's form, which forgives the rounding of the last probe
+    # Hestenes and Stiefel's form, which forgives the rounding of the last probe.
+    p = bounds.on_free(state.bounds, dot(Mr, check.turn) * state.d - Mr)
     d = p / largest(p / check.lengths)
 
     # Exact conjugate gradients would be done in n steps. For a large n, a check may cost a share of the run.
@@ -39,6 +41,19 @@ def next_probe(method: Method, state: State) -> State:
         enough |= (4 * check.gain >= jnp.abs(state.fun)) & (remaining <= stop.rtol**2 * scales.drop(state))
     phase = where_code(spent | enough | ~all_finite(d), Phase.NEXT_RAY, Phase.PROBE)
     return look_at(state, d, 1, phase, least=jnp.fmin(check.least, remaining))
+
+
+def _without_blocked(state: State) -> State:
+    """From the second probe on, an unknown counts as held if the model would carry it over a bound within a probe.
+
+    The conjugate directions then begin afresh. The first probe must see it, or log(x) would pass as least at 1e-19.
+    """
+    box, check = state.bounds, state.check
+    if box is None:
+        return state
+    blocked = box.free & (check.looks > 0) & box.excludes(state.x - jnp.sign(check.r) * check.lengths)
+    check = check._replace(r=jnp.where(blocked, 0, check.r), turn=jnp.where(any_of(blocked), 0, check.turn))
+    return state._replace(bounds=box._replace(free=box.free & ~blocked), check=check)
 
 
 def after_probe(method: Method, state: State, point: Point) -> State:

@@ -11,12 +11,12 @@ from jax import Array
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import newton, progress, scales, scout, survey, verdict
+from jaxhybrid._solver import bounds, newton, progress, scales, scout, survey, verdict
 from jaxhybrid._solver.state import Phase, Point, State, search_along, where_code
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.lockstep import when
 from jaxhybrid._tracing.sharding import zeros_like
-from jaxhybrid._util.algebra import all_finite, dot, largest, norm, norm_and_dots, total
+from jaxhybrid._util.algebra import all_finite, any_of, dot, largest, norm, norm_and_dots, total
 from jaxhybrid._util.trees import select
 
 # A fresh H is this much larger than its first trial step needs: the update mends too large an H more quickly.
@@ -72,6 +72,10 @@ def _after_start(state: State, point: Point) -> State:
 def _check_or_end(method: Method, state: State) -> State:
     """Without a `gtol`. The last check's verdict stands if nothing has been gained since."""
     status = where_code(progress.is_stuck(method.stopping, state), state.marks.fallback, Status.RUNNING)
+    if state.bounds is not None:
+        free = ~state.bounds.held(state.x, state.bounds.g)
+        state = state._replace(bounds=state.bounds._replace(free=free))
+        status = where_code(any_of(free), status, Status.CONVERGED)  # a corner leaves nothing to check
     return survey.begin(method, state)._replace(status=status)
 
 
@@ -138,10 +142,12 @@ def _restart(method: Method, state: State) -> State:
     fresh = model.reset_to(state.H, diagonal if method.safeguarded else zeros_like(state.x) + 1)
     H, Hg = model.at(select(keep, state.H, fresh), state.g)
 
-    d = jnp.where(descend, -Hg, state.d)
+    d = bounds.confined(state.bounds, state.x, jnp.where(descend, -Hg, state.d))
     d_norm, slope = norm_and_dots(d, state.g)
     slope = jnp.where(descend, slope, _slope_after_check(state, slope))
     t = length / d_norm if method.safeguarded else method.search.first_step(slope, 0 * length, length)
+    if state.bounds is not None:
+        t = jnp.where(state.nit == 0, jnp.maximum(t, bounds.end_of_path(state.bounds, state.x, d)), t)
     state = search_along(method, state._replace(H=H, Hg=Hg), d, slope, jnp.where(descend & ~given, t, 1), phase)
     return with_care(method, state, state.search.t)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import scales, verdict
+from jaxhybrid._solver import bounds, scales, verdict
 from jaxhybrid._solver.state import Phase, Point, State, look_at, where_code
 from jaxhybrid._util.algebra import computed_once, dot, largest, norm
 
@@ -33,6 +33,8 @@ _MOST_TRIALS = 9
 _SHIFT = 1e-4
 # A rise counts as a wall, and a far value as more than noise, if it is this many times larger than the other.
 _CLEARLY = 100
+# In a box, a ray leads to infinity if it moves an unknown with no bound ahead by this share of its size.
+_OPEN = 0.1
 
 
 def next_ray(method: Method, state: State) -> State:
@@ -67,12 +69,14 @@ def next_ray(method: Method, state: State) -> State:
 def _softest(method: Method, state: State) -> Array:
     """The way that the run has come, as far as it lies where H is large: one step of the power method."""
     reach, z = scales.reach(state), state.check.z
-    way = state.x - state.marks.x0 + state.x / 100  # a run that has not moved has come from zero
+    # A run that has not moved has come from zero.
+    way = bounds.on_free(state.bounds, state.x - state.marks.x0 + state.x / 100)
     if method.model.learns:
         soft = method.model.apply(state.H, way / reach / reach)
     else:
         soft = z * jnp.sign(dot(z / reach, way / reach))
     d = jnp.where(scales.is_faint(method.stopping, state), way, soft)  # every direction is soft there
+    d = bounds.on_free(state.bounds, d)
     d = d / largest(d / reach)
     return jnp.where(jnp.isfinite(d), d, 0)
 
@@ -81,7 +85,11 @@ def after_scout(method: Method, state: State, point: Point) -> State:
     """Report a lower point, or narrow down where this ray begins to rise, or leave it."""
     stop, check, t = method.stopping, state.check, state.search.t
     finite, behind, soft = ~jnp.isnan(point.gnorm), check.ray % 2 == 1, check.ray == int(Ray.SOFT)
-    change, slope = point.fun - state.fun, t * dot(point.g, state.d)
+    d, open_ahead = state.d, jnp.bool_(True)
+    if state.bounds is not None:  # a ray that ends on a bound is no asymptote
+        d = jnp.where(state.bounds.blocked(point.x, d), 0, d)
+        open_ahead = scales.relative(state, jnp.where(state.bounds.kinks(state.x, state.d) < jnp.inf, 0, d)) > _OPEN
+    change, slope = point.fun - state.fun, t * dot(point.g, d)
     parabola = jnp.abs(slope - 2 * change) < change / 2
     level, room = _is_level(stop, state, point, slope, parabola)
 
@@ -113,13 +121,13 @@ def after_scout(method: Method, state: State, point: Point) -> State:
         lower=lower,
         z=jnp.where(lower, t * state.d, check.z),
         gain=jnp.where(lower, -change, check.gain),
-        level_ahead=jnp.where(behind, check.level_ahead & wall, level & ~bracketed),
+        level_ahead=jnp.where(behind, check.level_ahead & wall, level & ~bracketed & open_ahead),
         level_at=level_at,
         higher_at=higher_at,
         f_doubted=jnp.where(doubt, point.fun, jnp.inf),
         soft_is_level=check.soft_is_level | (soft & level & (change <= scales.slight(stop, state))),
         dissolves=check.dissolves | dissolves,
-        asymptote=(check.asymptote & ~walled_in) | dissolves | (behind & check.level_ahead & tail),
+        asymptote=(check.asymptote & ~walled_in) | (dissolves & open_ahead) | (behind & check.level_ahead & tail),
         steepest=jnp.fmax(check.steepest, scales.steepness(state, point.g)),
         looks=check.looks + (~doubt).astype(jnp.int32),
     )

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.bounds import Bounds, with_kink
 from jaxhybrid._solver.status import Status
 from jaxhybrid._util.algebra import Number, norm
 from jaxhybrid.linesearch import Search
@@ -44,6 +45,7 @@ class Point(NamedTuple):
     g: Array
     gnorm: Array  # NaN if anything here is not finite
     aux: Any
+    bounds: Bounds | None
 
 
 @stored
@@ -133,10 +135,15 @@ class State(NamedTuple):
     nfev: Array
     status: Array
     format: Array
+    bounds: Bounds | None = None  # with these, `g` and `gnorm` are those of the projected gradient
 
     @property
     def done(self) -> Array:
         return self.status != int(Status.RUNNING)
+
+    @property
+    def whole_g(self) -> Array:
+        return self.g if self.bounds is None else self.bounds.g
 
     def is_in(self, *phases: Phase) -> Array:
         return functools.reduce(jnp.logical_or, [self.phase == int(phase) for phase in phases])
@@ -152,7 +159,8 @@ def search_along(method: Method, state: State, d: Array, slope: Array, t: Number
     t_max = method.search.t_max
     if method.stopping.max_step is not None:
         t_max = jnp.minimum(t_max, method.stopping.max_step / norm(d))
-    return state._replace(d=d, search=Search.begin(state.fun, slope, t, t_max), phase=jnp.int32(phase))
+    search, bounds = Search.begin(state.fun, slope, t, t_max), with_kink(state.bounds, state.x, d)
+    return state._replace(d=d, search=search, phase=jnp.int32(phase), bounds=bounds)
 
 
 def look_at(state: State, d: Array, t: Number, phase: Phase | Array, **found: Any) -> State:

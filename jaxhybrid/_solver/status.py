@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     SMALL_STEP = 10
     SMALL_DECREASE = 11
     STOPPED = 12
+    INVALID_BOUNDS = 13
 
     @property
     def message(self) -> str:
@@ -27,12 +28,14 @@ class Status(enum.IntEnum):
         return message(self)
 
 
-def message(status: Status, in_float64: bool = False, asymptote: bool = False, at_floor: bool = False) -> str:
+def message(
+    status: Status, in_float64: bool = False, asymptote: bool = False, at_floor: bool = False, bounded: bool = False
+) -> str:
     """The message that fits a run with this status. `at_floor`: rounding explains what is left of its gradient."""
     if asymptote:
         return _ASYMPTOTE
     text = _AT_FLOOR if at_floor and status in (Status.MAXITER, Status.MAXFEV) else _MESSAGES[status]
-    return text.format(or_float64="" if in_float64 else _OR_FLOAT64)
+    return text.format(or_float64="" if in_float64 else _OR_FLOAT64) + (_IN_A_BOX.get(status, "") if bounded else "")
 
 
 _OR_FLOAT64 = "; or use float64, which needs jax.config.update('jax_enable_x64', True)"
@@ -75,4 +78,16 @@ _MESSAGES = {
     Status.SMALL_STEP: "The step fell to `xtol` before the gradient test was met. Lower `xtol` to go on.",
     Status.SMALL_DECREASE: "The change of f fell to `ftol` before the gradient test was met. Lower `ftol` to go on.",
     Status.STOPPED: "Stopped by the callback. Return a false value from it to go on.",
+    Status.INVALID_BOUNDS: (
+        "`lower` and `upper` hold NaN, or leave no finite number between them, or are not those that this state was "
+        "made with."
+    ),
+}
+
+_START_INSIDE = " The start was clipped to the bounds: if it lies on one, start strictly inside."
+_IN_A_BOX = {
+    Status.NONFINITE_VALUE: _START_INSIDE,
+    Status.NONFINITE_GRADIENT: _START_INSIDE,
+    Status.NO_PROGRESS: " If f is not finite on a bound, move that bound inwards, as from 0 to 1e-12.",
+    Status.UNBOUNDED: " If f is −inf on a bound, move that bound inwards, as from 0 to 1e-12.",
 }

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import scales
+from jaxhybrid._solver import bounds, scales
 from jaxhybrid._solver.state import Check, Phase, Point, State, look_at, where_code
 from jaxhybrid._tracing.sharding import zeros_like
 from jaxhybrid._util.algebra import dot, dots, largest, total
@@ -33,7 +33,7 @@ def begin(method: Method, state: State) -> State:
     seen = state.check.asymptote & still
     state = state._replace(check=Check.blank(zeros_like(state.x)))
     lengths = share(stop) * scales.sizes(state)
-    return look_at(state, _signs(state.x) * lengths, 1, Phase.SURVEY, lengths=lengths, asymptote=seen)
+    return look_at(state, _move(state, lengths), 1, Phase.SURVEY, lengths=lengths, asymptote=seen)
 
 
 def after_survey(method: Method, state: State, point: Point) -> State:
@@ -55,16 +55,17 @@ def after_survey(method: Method, state: State, point: Point) -> State:
     variations = bending * (sizes / check.lengths) ** 2
     state = state._replace(check=check._replace(variation=total(variations)))
     noted, error = with_noise(stop, state, point).check, _unexplained(state, point)
+    # A whole size away, neither the slope nor the curvature of an idle unknown would have changed f.
+    idle = jnp.abs(state.g) * sizes + variations <= scales.slight(stop, state._replace(check=noted))
     mirror = scales.is_beyond_rounding(stop, state, jnp.abs(error))
     return look_at(
         state,
-        _signs(state.x) * lengths,
+        _move(state, lengths),
         jnp.where(again, 1, -1),
         where_code(again, Phase.SURVEY, where_code(mirror, Phase.MIRROR, Phase.NEXT_PROBE)),
         lengths=lengths,
         units=check.lengths / jnp.sqrt(typical),
-        # A whole size away, neither the slope nor the curvature of an idle unknown would have changed f.
-        idle=jnp.abs(state.g) * sizes + variations <= scales.slight(stop, state._replace(check=noted)),
+        idle=bounds.on_free(state.bounds, idle),
         noise=jnp.where(again, 0, noted.noise),
         steepest=jnp.where(again, 0, noted.steepest),
         unexplained=error,
@@ -106,6 +107,14 @@ def _unexplained(state: State, point: Point) -> Array:
     before, after = dots((state.g, point.x - state.x), (point.g, point.x - state.x))
     error = point.fun - state.fun - (before + after) / 2
     return jnp.where(jnp.abs(error) > total(jnp.abs((point.g - state.g) * (point.x - state.x))), error, 0)
+
+
+def _move(state: State, lengths: Array) -> Array:
+    """A move of each free unknown by about its length, away from a bound that is nearer than that."""
+    s = _signs(state.x) * lengths
+    if state.bounds is None:
+        return s
+    return bounds.on_free(state.bounds, jnp.where(state.bounds.excludes(state.x + s), -s, s))
 
 
 def _signs(x: Array) -> Array:

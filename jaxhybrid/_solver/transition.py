@@ -14,13 +14,13 @@ from jax import Array
 
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver import progress, scales
+from jaxhybrid._solver import bounds, progress, scales
 from jaxhybrid._solver.restart import between_searches, with_care
 from jaxhybrid._solver.state import Check, Phase, Point, State, search_along, where_code
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import lockstep
 from jaxhybrid._tracing.sharding import cond, zeros_like
-from jaxhybrid._util.algebra import computed_once, dot, norm, norm_and_dots
+from jaxhybrid._util.algebra import any_of, computed_once, dot, norm, norm_and_dots
 from jaxhybrid._util.trees import select
 from jaxhybrid.curvature._model import Pair
 from jaxhybrid.directions import Step
@@ -32,11 +32,15 @@ _SURGE, _EARLY = 10, 5
 _CAREFUL = 0.15
 
 
-def initial_state(method: Method, x: Array, aux: Any = None, H: Any = None) -> State:
+def initial_state(
+    method: Method, x: Array, aux: Any = None, H: Any = None, limits: tuple[Array, Array] | None = None
+) -> State:
     """The state that asks for its first evaluation, at x. `aux` gives the types of the auxiliary output."""
+    box = None if limits is None else bounds.Bounds.around(x, *limits)
+    x = bounds.clipped(box, x)
     zero, zeros, count = jnp.zeros((), x.dtype), zeros_like(x), jnp.int32(0)
     return State(
-        *Point(x, zero + jnp.inf, zeros, zero + jnp.inf, aux),
+        **Point(x, zero + jnp.inf, zeros, zero + jnp.inf, aux, box)._asdict(),
         H=method.model.init(x) if H is None else H,
         Hg=zeros,
         d=zeros,
@@ -49,32 +53,29 @@ def initial_state(method: Method, x: Array, aux: Any = None, H: Any = None) -> S
         phase=jnp.int32(Phase.START if H is None else Phase.WARM_START),
         nit=count,
         nfev=count,
-        status=jnp.int32(Status.RUNNING),
+        status=where_code(box is not None and box.is_empty, Status.INVALID_BOUNDS, Status.RUNNING),
         format=jnp.int32(FORMAT),
     )
 
 
-def resume(method: Method, state: State) -> State:
+def resume(method: Method, state: State, limits: tuple[Array, Array] | None = None) -> State:
     """Reopen a run that a budget or a callback ended, under the budgets of `method`."""
     paused = jnp.isin(state.status, jnp.int32([Status.MAXITER, Status.MAXFEV, Status.STOPPED]))
-    return within_budget(method, state._replace(status=where_code(paused, Status.RUNNING, state.status)))
+    state = within_budget(method, state._replace(status=where_code(paused, Status.RUNNING, state.status)))
+    if limits is None or state.bounds is None:
+        return state
+    other = any_of((limits[0] != state.bounds.lower) | (limits[1] != state.bounds.upper))
+    return state._replace(status=where_code(other, Status.INVALID_BOUNDS, state.status))
 
 
 def next_point(state: State) -> Array:
     """Where the objective is to be evaluated next."""
-    return state.x + state.search.t * state.d
+    return bounds.clipped(state.bounds, state.x + state.search.t * state.d)
 
 
 def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any = None) -> State:
     """The state after one evaluation. x is `next_point(state)`, rounded as the objective saw it."""
-    # Two copies of the formula of f could round differently, and a tie would then pass for a decrease. JAX 0.10 copies
-    # formulas across a barrier, but never a division.
-    fun = computed_once(fun / computed_once(jnp.ones_like(fun)))
-    # The slope also tells whether x is finite, which spares a pass over it.
-    gnorm, slope = norm_and_dots(g, jnp.where(jnp.isfinite(x), state.d, jnp.nan))
-    finite = jnp.isfinite(fun) & jnp.isfinite(gnorm) & ~jnp.isnan(slope)
-    point = Point(x, fun, g, jnp.where(finite, gnorm, jnp.nan), aux)
-    trial = Sample(state.search.t, jnp.where(finite, fun, jnp.nan), slope)
+    point, trial = _evaluated(state, x, fun, g, aux)
     stop, searching, nudging = method.stopping, state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH), state.is_in(Phase.NUDGE)
     noise, in_noise = stop.noise * jnp.abs(state.fun), jnp.bool_(False)
     watchful = stop.gtol is None and method.safeguarded
@@ -84,6 +85,7 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
 
     def retry(state: State) -> State:
         search, failed = method.search.retry(state.search, trial, noise)
+        search = bounds.kink_first(state.bounds, search)
         if watchful:
             failed |= in_noise | progress.is_futile(stop, state, search)
         phase = where_code((searching & failed) | nudging, Phase.STALLED, state.phase)
@@ -97,6 +99,25 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
         state = cond(accepted, lambda state: _accept(method, state, point), retry, state._replace(nfev=state.nfev + 1))
     rare = ~state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH) & ~state.done
     return within_budget(method, lockstep.if_any(rare, lambda state: between_searches(method, state, point), state))
+
+
+def _evaluated(state: State, x: Array, fun: Array, g: Array, aux: Any) -> tuple[Point, Sample]:
+    """An evaluation as a point to move to, and as a sample along the search."""
+    # Two copies of the formula of f could round differently, and a tie would then pass for a decrease. JAX 0.10 copies
+    # formulas across a barrier, but never a division.
+    fun = computed_once(fun / computed_once(jnp.ones_like(fun)))
+    # The slope also tells whether x is finite, which spares a pass over it.
+    d, box = jnp.where(jnp.isfinite(x), state.d, jnp.nan), state.bounds
+    if box is None:
+        gnorm, slope = norm_and_dots(g, d)
+    else:
+        checking = state.is_in(Phase.SURVEY, Phase.MIRROR, Phase.PROBE, Phase.SCOUT)
+        slope = dot(bounds.along_path(box, x, g, state.d, state.search.t), d)
+        box, g = box._replace(g=g), jnp.where(jnp.where(checking, box.free, ~box.held(x, g)), g, 0)
+        gnorm = norm(g)
+    finite = jnp.isfinite(fun) & jnp.isfinite(gnorm) & ~jnp.isnan(slope)
+    point = Point(x, fun, g, jnp.where(finite, gnorm, jnp.nan), aux, box)
+    return point, Sample(state.search.t, jnp.where(finite, fun, jnp.nan), slope)
 
 
 def _in_lockstep(method: Method, state: State, point: Point, accepted: Array, retry: Callable[[State], State]) -> State:
@@ -124,7 +145,9 @@ def within_budget(method: Method, state: State) -> State:
 
 def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise: Array) -> Array:
     search, gtol = state.search, method.stopping.gtol
-    accepted = method.search.accepts(search, trial, noise) & (search.start.slope < 0)
+    accepted = method.search.accepts(*bounds.as_seen_on_path(state.bounds, search, trial), noise) & (
+        search.start.slope < 0
+    )
     accepted |= search.settling & (trial.f < state.fun)
     if method.safeguarded:
         # Within the rounding of f one point is as low as another, so take any that meets the tolerance.
@@ -135,10 +158,10 @@ def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise
 
 def _accept(method: Method, state: State, point: Point) -> State:
     """Move to the point that the search found, unless the direction rule wants a second search."""
-    veto = method.direction.veto(state.g, state.Hg, point.g)
+    veto = method.direction.veto(state.g, _confined_Hg(state), point.g)
     if veto is None:
         return _move(method, state, point)
-    refused, d = veto
+    refused, d = veto[0], bounds.confined(state.bounds, state.x, veto[1])
     slope = dot(state.g, d)
     t = method.search.first_step(slope, state.fun - point.fun, state.search.t)
     second = search_along(method, state, d, slope, t, Phase.SECOND_SEARCH)
@@ -156,7 +179,8 @@ def _move(method: Method, state: State, point: Point) -> State:
     )
     state = state._replace(marks=progress.after_step(stop, state))
 
-    d = method.direction(Step(g, state.g_prev, state.d_prev, alpha), Hg)
+    d = method.direction(Step(g, state.g_prev, state.d_prev, alpha), _confined_Hg(state))
+    d = bounds.confined(state.bounds, state.x, d)
     slope = dot(g, d)
     # A decrease that is lost in the rounding of f says nothing about the next step.
     telling = decrease > stop.noise * jnp.abs(state.fun)
@@ -178,6 +202,11 @@ def _move(method: Method, state: State, point: Point) -> State:
         status = where_code(norm(s) <= stop.xtol, Status.SMALL_STEP, status)
     state = state._replace(phase=where_code(stalled, Phase.STALLED, state.phase), status=status)
     return _rescaled_after_surge(state) if method.safeguarded and method.model.is_dense else state
+
+
+def _confined_Hg(state: State) -> Array:
+    """The held entries of Hĝ can be 1e10 times the others, and would swamp a term that is bounded by its norm."""
+    return state.Hg if state.bounds is None else -bounds.confined(state.bounds, state.x, -state.Hg)
 
 
 def _rescaled_after_surge(state: State) -> State:

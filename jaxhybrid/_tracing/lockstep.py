@@ -46,7 +46,7 @@ def in_lockstep_if_batched(function: Callable[..., Any]) -> Callable[..., Any]:
     def batched(size: Any, mapped: Any, *args: Any) -> tuple[Any, Any]:
         leaves, treedef = jax.tree.flatten(args)
         axes = [0 if flag else None for flag in jax.tree.leaves(mapped)]
-        out = jax.vmap(in_lockstep(lambda leaves: function(*treedef.unflatten(leaves))), (axes,))(leaves)
+        out = jax.vmap(in_lockstep(lambda leaves: function(*jax.tree.unflatten(treedef, leaves))), (axes,))(leaves)
         return out, jax.tree.map(lambda _: True, out)
 
     return alone

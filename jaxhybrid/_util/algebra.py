@@ -43,6 +43,15 @@ def largest(v: Array) -> Array:
     return _reduced(functools.partial(jnp.max, initial=0), lax.max, jnp.abs(jnp.ravel(v)))
 
 
+def smallest(v: Array) -> Array:
+    """The least entry; inf for an empty vector."""
+    return _reduced(functools.partial(jnp.min, initial=jnp.inf), lax.min, v)
+
+
+def any_of(v: Array) -> Array:
+    return _reduced(jnp.any, lax.bitwise_or, v)
+
+
 def all_finite(v: Array) -> Array:
     return _reduced(jnp.all, lax.bitwise_and, jnp.isfinite(v))
 
