@@ -11,6 +11,7 @@ from jaxhybrid._api.result import Result
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._methods.fitting import fit
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.own import own_key
 from jaxhybrid._solver.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import kernel
@@ -73,7 +74,9 @@ def prepare_call(
     inputs = Inputs(list(x), params, method, hess_inv0)
     # `jax_debug_nans` would take the padding for a fault.
     padding = "inf" if history and setting("jax_debug_nans") else "nan"
-    return Loop(objective, rows, history == "x", kernel.is_allowed((inputs, others)), padding), inputs
+    by_name = isinstance(options.get("method", ""), str) and hess_inv0 is None
+    own = () if by_name else own_key(layout.size, objective.dtype, method, getattr(hess_inv0, "model", None))
+    return Loop(objective, rows, history == "x", kernel.is_allowed((inputs, others)), padding, own), inputs
 
 
 def _history_rows(method: Method) -> int:

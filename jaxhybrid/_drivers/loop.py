@@ -60,6 +60,7 @@ class Loop:
     record_x: bool = False
     kernel_allowed: bool = False
     padding: str = "nan"  # of the history
+    own_code: Any = ()  # what the user's parts of the method compute: another value needs another compiled solve
 
     def prepare(self, inputs: Inputs) -> Inputs:
         """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""

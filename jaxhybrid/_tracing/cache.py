@@ -43,13 +43,18 @@ def types_of(arguments: Any) -> Hashable:
     return treedef, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
 
 
-def jitted(function: Callable[..., Any], *static: Hashable, keep: bool = True) -> Callable[..., Any]:
-    """`function(*static, ...)` under `jit`. JAX frees its program when the cache drops it."""
+def jitted(
+    function: Callable[..., Any], *static: Hashable, keep: bool = True, key: Hashable = ()
+) -> Callable[..., Any]:
+    """`function(*static, ...)` under `jit`. JAX frees its program when the cache drops it.
+
+    `key` is whatever else the program depends on.
+    """
 
     def build() -> Any:
         return jax.jit(functools.partial(function, *static))
 
     def call(*arguments: Any) -> Any:
-        return COMPILED.get((function, static, types_of(arguments)), build)(*arguments)
+        return COMPILED.get((function, static, key, types_of(arguments)), build)(*arguments)
 
     return call if keep else build()

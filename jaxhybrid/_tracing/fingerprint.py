@@ -4,7 +4,6 @@ import dataclasses
 import dis
 import functools
 import hashlib
-import os
 import types
 import weakref
 from collections.abc import Hashable, Iterator
@@ -14,13 +13,14 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+from jaxhybrid._tracing.rules import JAX_SOURCE, is_settled, rule_source
+
 # A custom derivative rule is Python code that a program only points to, under these names.
 _RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
     "custom_lin": ("bwd",),
 }
-_JAX_SOURCE = os.path.join(os.path.dirname(jax.__file__), "_src")
 # JAX reuses the programs of jitted functions, such as those of jax.numpy.
 _INNER: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
@@ -35,16 +35,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def has_outside_rules(jaxpr: Any) -> bool:
     """Whether it has a custom derivative rule other than JAX's own, which read nothing but their arguments."""
-    return any(e.primitive.name.startswith("custom_") and not _is_settled(e) for e in equations(jaxpr))
-
-
-def _is_settled(equation: Any) -> bool:
-    return equation.primitive.name == "custom_linear_solve" or _JAX_SOURCE in _rule_source(equation)
-
-
-def _rule_source(equation: Any) -> str:
-    info = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
-    return getattr(info, "func_src_info", "")
+    return any(e.primitive.name.startswith("custom_") and not is_settled(e) for e in equations(jaxpr))
 
 
 def fingerprint(jaxpr: Any, variable: frozenset[tuple[int, int]] = frozenset()) -> Hashable:
@@ -62,7 +53,7 @@ def fingerprint(jaxpr: Any, variable: frozenset[tuple[int, int]] = frozenset()) 
         rules = _RULES.get(equation.primitive.name, ())
         settings = tuple((name, _of_value(value)) for name, value in equation.params.items() if name not in rules)
         operands = tuple(operand(atom, (i, j)) for j, atom in enumerate(equation.invars))
-        steps.append((equation.primitive, operands, settings, rules and _rule_source(equation)))
+        steps.append((equation.primitive, operands, settings, rules and rule_source(equation)))
         number.update({var: (i, j) for j, var in enumerate(equation.outvars)})  # type: ignore[misc]
     return tuple(var.aval for var in inputs), tuple(steps), tuple(map(operand, jaxpr.outvars))
 
@@ -121,7 +112,9 @@ def _alike(a: Any, b: Any) -> bool:
         return a is b
     if isinstance(a, int | float | str | bytes | np.generic):
         return repr(a) == repr(b)
-    if isinstance(a, np.dtype | jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | types.MethodType):
+    if isinstance(
+        a, np.dtype | jax.ShapeDtypeStruct | jax.tree_util.PyTreeDef | types.MethodType | types.BuiltinMethodType
+    ):
         return bool(a == b)
     if isinstance(a, tuple):
         return len(a) == len(b) and all(map(_alike, a, b))
@@ -136,7 +129,7 @@ def _alike(a: Any, b: Any) -> bool:
 
 def _captured(function: types.FunctionType) -> tuple[Any, ...]:
     values = [cell.cell_contents for cell in function.__closure__ or ()]
-    if function.__code__.co_filename.startswith(_JAX_SOURCE):  # JAX's wrappers leave their dicts as they are
+    if function.__code__.co_filename.startswith(JAX_SOURCE):  # JAX's wrappers leave their dicts as they are
         values = [tuple(value.items()) if isinstance(value, dict) else value for value in values]
     return *values, function.__defaults__, *(function.__kwdefaults__ or {}).items()
 

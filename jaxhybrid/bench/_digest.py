@@ -4,6 +4,7 @@ Code is known by the operations and the data that it uses: a name would miss an 
 """
 
 import dataclasses
+import functools
 import hashlib
 import re
 import types
@@ -15,8 +16,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.own import calls, own_code, own_parts
 from jaxhybrid._tracing.fingerprint import equations, has_outside_rules
-from jaxhybrid.bench import _own
 from jaxhybrid.bench._blame import described
 from jaxhybrid.bench._record import DIGEST_LENGTH
 from jaxhybrid.directions import Step
@@ -40,7 +41,7 @@ def of_function(function: Callable[..., Any], *arguments: Any) -> Digest:
 def of_objective(fun: Callable[..., Any], x: np.ndarray) -> Digest:
     """A custom derivative rule shows only in the program of the gradient."""
     found, program = _traced(fun, (x,))
-    if program is None or not (has_outside_rules(program.jaxpr) or _has_wrapped_rules(program.jaxpr)):
+    if program is None or not has_outside_rules(program.jaxpr):
         return found
     gradient = of_function(jax.grad(lambda x: fun(x)), x)
     return Digest(found.outline, (*found.details, gradient.outline, *gradient.details))
@@ -48,7 +49,11 @@ def of_objective(fun: Callable[..., Any], x: np.ndarray) -> Digest:
 
 def of_own_code(method: Method, n: int) -> list[str]:
     """What the user's own parts of a method compute for n unknowns."""
-    traced = [of_function(function, *arguments) for function, arguments in _own.calls(method, n)]
+    traced = [
+        of_function(functools.partial(function, part), *arguments)
+        for part in own_parts(method)
+        for function, arguments in calls(part, n, np.float64)
+    ]
     return [digest(call.outline, *call.details) for call in traced]
 
 
@@ -70,7 +75,7 @@ def outline(part: Any) -> str:
 
 def is_outlined(method: Method) -> bool:
     """Whether the outline shows the user's code, as it does for a plain function that is a coefficient."""
-    return not any(dataclasses.is_dataclass(code) or _of_coefficient(code).details for code in _own.own_code(method))
+    return not any(dataclasses.is_dataclass(code) or _of_coefficient(code).details for code in own_code(method))
 
 
 def _of_coefficient(function: Callable[..., Any]) -> Digest:
@@ -86,12 +91,6 @@ def _traced(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[D
         return Digest(digest(type(error).__name__), (_without_addresses(described(error)),)), None
     printed = digest(_without_addresses(str(program)), *map(_data, program.consts))
     return Digest(printed, tuple(_unprinted(program.jaxpr))), program
-
-
-def _has_wrapped_rules(jaxpr: Any) -> bool:
-    """`defjvps` wraps the user's rules in a function of JAX's own."""
-    sources = (getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", "") for equation in equations(jaxpr))
-    return any("custom_derivatives.py" in getattr(source, "func_src_info", "") for source in sources)
 
 
 def _unprinted(jaxpr: Any) -> Iterator[bytes]:

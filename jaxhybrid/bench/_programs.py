@@ -5,7 +5,6 @@ only in their direction rule also share a program, which branches to the rule: c
 """
 
 import time
-import uuid
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,7 +15,6 @@ from jax import Array, lax
 from jaxhybrid._api.minimize import minimize
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.status import Status
-from jaxhybrid.bench._own import has_own_code
 from jaxhybrid.directions import Direction, Step
 from jaxhybrid.problems import Problem
 
@@ -35,27 +33,9 @@ class _OneOf(Direction):
         return lax.switch(self.index.astype("int32"), [rule.__call__ for rule in self.rules], k, Hg)
 
 
-class _Afresh(Direction):
-    """`rule` in a structure that no cache has seen. The user's code may read a variable that has changed since."""
-
-    rule: Direction
-    stamp: str
-
-    def __call__(self, k: Step, Hg: Array) -> Array:
-        return self.rule(k, Hg)
-
-    def veto(self, g: Array, Hg: Array, g_found: Array) -> tuple[Array, Array] | None:
-        return self.rule.veto(g, Hg, g_found)
-
-
 def shared(methods: Mapping[str, Method]) -> dict[str, Method]:
     """Equivalent methods, with one pytree structure wherever they differ only in numbers and direction rules."""
     structure: Any = jax.tree.structure
-    stamp = uuid.uuid4().hex
-    methods = {
-        label: method.replace(direction=_Afresh(method.direction, stamp)) if has_own_code(method) else method
-        for label, method in methods.items()
-    }
     groups: dict[Any, list[str]] = {}
     for label, method in methods.items():
         if _can_share(method.direction):

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse.linalg import LinearOperator
 
+from jaxhybrid._methods.own import own_key
 from jaxhybrid._tracing.cache import jitted
 from jaxhybrid.curvature import Curvature
 
@@ -24,7 +25,8 @@ class InverseHessianOperator(LinearOperator):
 
     def _matmat(self, columns: Any) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.array(jitted(_apply)(self._model, self._H, np.asarray(columns, np.float64)))
+            apply = jitted(_apply, key=own_key(self.shape[0], np.float64, self._model))
+            return np.array(apply(self._model, self._H, np.asarray(columns, np.float64)))
 
     def _adjoint(self) -> "InverseHessianOperator":
         return self

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhybrid._api.call import prepare_call
+from jaxhybrid._drivers.loop import Loop
 from jaxhybrid._formats.format1 import check_format, in_format, upgraded
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.fitting import Memory, as_in_format, fit, in_precision
@@ -19,7 +20,6 @@ from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.state import Phase, State
 from jaxhybrid._solver.transition import advance, initial_state, next_point
 from jaxhybrid._tracing.layout import Layout, conjugate
-from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._util.algebra import Number
 from jaxhybrid.interop._anchor import anchor
 
@@ -112,7 +112,7 @@ def as_optax(
         loop, inputs = prepare_call(
             fun, layout, given.params, args, {"method": endless, "memory": memory}, H=state.solver.H
         )
-        iterate = loop.objective.compiled(_iterate, loop.objective)
+        iterate = loop.objective.compiled(_iterate, loop)
         steps, new = iterate(
             inputs.method, inputs.params, state._replace(grad=None, solver=upgraded(state.solver)), given
         )
@@ -166,9 +166,10 @@ def _keywords_of(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> di
 
 
 def _iterate(
-    objective: Objective, method: Method, data: list[Any], state: OptaxState, given: _Given
+    loop: Loop, method: Method, data: list[Any], state: OptaxState, given: _Given
 ) -> tuple[list[Array], OptaxState]:
     """The leaves of the update, and the next state with `grad` as leaves."""
+    objective = loop.objective
     layout, dtype = objective.layout, state.solver.x.dtype
     method = in_precision(method, dtype)
     x, g, passed_on = (layout.ravel(leaves, dtype) for leaves in (given.params, given.grad, given.updates))

@@ -14,6 +14,7 @@ from jax import Array
 from jaxhybrid._methods.fitting import Memory, fit, in_precision
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.own import own_key
 from jaxhybrid._solver.inverse_hessian import checked_hess_inv0, first_curvature, model_of
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
@@ -216,11 +217,12 @@ def _run(
 ) -> tuple[_Point, Status, Any]:
     """The last accepted point, why the run ended there, and H. float64 is on only around the solver's own work."""
     with jax.enable_x64(True):
-        method, state = jitted(_start)(method, x, hess_inv0)
+        own = own_key(x.size, np.float64, method, getattr(hess_inv0, "model", None))
+        method, state = jitted(_start, key=own)(method, x, hess_inv0)
     point = None
     # Looked up once: a pass costs less than finding its program would.
     one_pass = COMPILED.get(
-        (_advance, types_of((method, state))), lambda: jax.jit(functools.partial(_advance), donate_argnums=1)
+        (_advance, own, types_of((method, state))), lambda: jax.jit(functools.partial(_advance), donate_argnums=1)
     )
     while True:
         # A trial that overflowed is too far, and the objective need not see it.
