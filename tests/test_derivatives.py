@@ -175,10 +175,10 @@ def test_a_forward_only_objective_has_derivatives_in_both_modes(mode):
         return jnp.sum((x - cube) ** 2 + cube), cube
 
     def solve(t):
-        res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True, gtol=1e-11)
+        res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True)
         return jnp.stack([res.x[0], res.fun, res.aux[1]])
 
-    assert_allclose(jax.jit(mode(solve))(jnp.array([2.0, 1.0])), [[12, 0], [12, 3], [0, 3]], atol=1e-9)
+    assert_allclose(jax.jit(mode(solve))(jnp.array([2.0, 1.0])), [[12, 0], [12, 3], [0, 3]])
 
 
 @pytest.mark.parametrize("mode", [fwd, rev])
@@ -194,11 +194,11 @@ def test_a_custom_vjp_objective_has_derivatives_in_both_modes(on_host, mode):
     exp.defvjp(lambda x: (jnp.exp(x), x), backward if on_host else lambda x, c: (c * jnp.exp(x),))
 
     def solve(t):
-        res = jh.minimize(lambda x: jnp.sum((jnp.exp if on_host else exp)(x) - exp(t) * x), jnp.zeros(2), gtol=1e-11)
+        res = jh.minimize(lambda x: jnp.sum((jnp.exp if on_host else exp)(x) - exp(t) * x), jnp.zeros(2))
         return jnp.append(res.x, res.fun)
 
     t = np.array([0.5, 1.0])
-    assert_allclose(jax.jit(mode(solve))(t), [[1, 0], [0, 1], -t * np.exp(t)], atol=1e-9)
+    assert_allclose(jax.jit(mode(solve))(t), [[1, 0], [0, 1], -t * np.exp(t)])
 
 
 @pytest.mark.parametrize("mode", [fwd, rev])

@@ -179,7 +179,7 @@ def test_unreachable_tolerance():
     """Each unknown's gradient may round to zero, but not all of a dozen."""
     weights = np.arange(1, 13, dtype=np.float32)
     res = jh.minimize(lambda x: jnp.sum(x**2 + weights * jnp.exp(x)), np.ones(12, np.float32), gtol=1e-12)
-    assert_allclose(res.x, -lambertw(weights / 2).real, atol=3e-7)
+    assert_allclose(res.x, -lambertw(weights / 2).real, atol=2e-7)
     assert res.status == Status.PRECISION and np.linalg.norm(res.jac) > 1e-12
 
 

@@ -68,6 +68,7 @@ def everything(x):
     square = jnp.concatenate(jnp.split(v, 2)[::-1]).reshape(2, 2)
     v += jnp.pad(jnp.stack(jnp.unstack(square.T * square)[::-1])[0], 1)
     v += jnp.subtract(*lax.reduce((x, v), (x[0] * 0,) * 2, lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)))
+    v += lax.bitcast_convert_type(lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}") + 1, x.dtype)
     i = jnp.sum(flags) % 4
     v = lax.dynamic_update_index_in_dim(v, lax.dynamic_index_in_dim(x, i), i, 0)
     v += jax.grad(lambda x: jnp.sum(jax.checkpoint(common)(x)))(x) + lax.optimization_barrier(jnp.tile(x[:2], 2))
@@ -81,9 +82,10 @@ def test_every_listed_operation_works_in_a_kernel(dtype):
     x = jnp.array([0.15, 0.4, 0.55, 0.9], dtype)
     jaxpr = jax.make_jaxpr(everything)(x).jaxpr
     assert _kernel.fits(jaxpr)
-    newer, older = {"bitcast_convert_type", "eval_jaxpr", "one_minus_square", "polynomial"}, {"closed_call"}
+    # Each version of JAX emits only some of these. The other version tests the rest.
+    newer, older = {"eval_jaxpr", "one_minus_square", "polynomial"}, {"closed_call"}
     absent = newer if jax.__version_info__ < (0, 12) else older
-    assert set(_kernel._OPERATIONS.split()) - absent <= set(primitives(jaxpr))
+    assert set(_kernel._OPERATIONS.split()) - set(primitives(jaxpr)) == absent
     assert_allclose(jax.jit(_kernel.single_kernel(everything))(x), jax.jit(everything)(x), rtol=1e-4)
 
 
