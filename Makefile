@@ -2,8 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-# For `make bench`: a file of CUTEst names, and a folder of NIST's .dat files. A set that is not given is skipped.
-CUTEST ?=
+# For `make bench`: a file of CUTEst names, and a folder of NIST's .dat files, without which NIST is skipped.
+CUTEST ?= benchmarks/sets/cutest.txt
 NIST ?=
 
 .PHONY: demo test lint bench

@@ -1,44 +1,73 @@
-"""`python -m benchmarks [NAME ...]` runs the benchmarks, in float64, and writes their tables to `results`."""
+"""`python -m benchmarks [NAME ...]` runs the benchmarks in float64, and writes to `results` and `docs`."""
 
 import argparse
 from pathlib import Path
 
 import jax
 
-from benchmarks import ablation, calls, cutest, fits, honesty, memory, nist, outside_sets, speed, stopping
+from benchmarks import (
+    ablation,
+    calls,
+    cutest,
+    fits,
+    honesty,
+    memory,
+    nist,
+    outside_sets,
+    replication,
+    report,
+    speed,
+    stopping,
+)
+
+_CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 
 
 def main() -> None:
     self_contained = {"speed": speed, "calls": calls, "stopping": stopping, "fits": fits, "memory": memory}
-    names = (*self_contained, "cutest", "nist", "honesty", "ablation")
+    self_contained["replication"] = replication
+    on_cutest = {"cutest": cutest, "honesty": honesty, "ablation": ablation}
+    names = (*self_contained, "nist", *on_cutest)
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"{', '.join(names)}; or of speed: {', '.join(speed.PARTS)}"
     )
-    parser.add_argument("--cutest", type=Path, metavar="FILE", help="a list of unconstrained CUTEst problems, by name")
+    parser.add_argument(
+        "--cutest",
+        type=Path,
+        default=_CUTEST,
+        metavar="FILE",
+        help="other unconstrained CUTEst problems, by name; the docs stay as they are",
+    )
     parser.add_argument("--nist", type=Path, metavar="FOLDER", help="the .dat files of NIST's nonlinear regressions")
     options = parser.parse_args()
     if unknown := set(options.names) - {*names, *speed.PARTS}:
         parser.error(f"no benchmark is called {unknown.pop()!r}")
 
+    chosen = options.names or names
     jax.config.update("jax_enable_x64", True)
     try:
-        problems = outside_sets.cutest(options.cutest) if options.cutest else None
+        problems = outside_sets.cutest(options.cutest) if on_cutest.keys() & chosen else []
         regressions = outside_sets.nist(options.nist) if options.nist else None
     except (OSError, ValueError) as error:
         parser.error(str(error))
 
-    for name in options.names or names:
-        if name in self_contained:
-            self_contained[name].main()
-        elif name in speed.PARTS:
-            speed.main((name,))
-        elif name == "nist":
-            nist.main(regressions) if regressions else print("Skipping nist, which needs --nist.")
-        elif not problems:
-            print(f"Skipping {name}, which needs --cutest.")
-        else:
-            {"cutest": cutest, "honesty": honesty, "ablation": ablation}[name].main(problems)
+    usual_set = options.cutest.resolve() == _CUTEST.resolve()
+    for name in chosen:
+        arguments = " --nist FOLDER" if name == "nist" else ""
+        if name in on_cutest and not usual_set:
+            arguments = f" --cutest {options.cutest}"
+        with report.running(f"python -m benchmarks {name}{arguments}", into_docs=usual_set or name not in on_cutest):
+            if name in self_contained:
+                self_contained[name].main()
+            elif name in speed.PARTS:
+                speed.main((name,))
+            elif name == "nist":
+                nist.main(regressions) if regressions else print("Skipping nist, which needs --nist.")
+            elif problems:
+                on_cutest[name].main(problems)
+            else:
+                print(f"Skipping {name}, since {options.cutest} names no problem.")
 
 
 main()

@@ -74,9 +74,13 @@ def _costs(variants: dict[str, dict[str, Any]], cases: Sequence[Case], **shared:
     return cutest.evaluations(solvers, cases, keep_compiled=True)
 
 
-def _cells(costs: dict[str, list[float]]) -> list[str]:
+def _solved(costs: dict[str, list[float]]) -> list[int]:
+    return [sum(cost < jnp.inf for cost in own) for own in costs.values()]
+
+
+def _evaluations(costs: dict[str, list[float]]) -> list[str]:
     first = next(iter(costs.values()))
-    return [f"{sum(c < jnp.inf for c in own)}; {report.relative(own, first):.2f}" for own in costs.values()]
+    return [f"{report.relative(own, first):.2f}" for own in costs.values()]
 
 
 def main(cases: Sequence[Case]) -> None:
@@ -86,14 +90,17 @@ def main(cases: Sequence[Case]) -> None:
         "stale dense H": ([case for case in small if case.x0.size < 128], Stale()),
         **{f"{m} pair{'s' * (m > 1)}": (large, jh.curvature.LimitedMemory(m)) for m in (1, 3, 10)},
     }
+    choices = _costs(_CHOICES, small)
+    header = ("", f"Solved of {len(small)}", "Evaluations / the first row")
+    report.publish("ablation", report.table(header, zip(choices, _solved(choices), _evaluations(choices), strict=True)))
+
     columns = {
-        f"{name}, {len(group)} problems": _cells(_costs(_TERMS, group, curvature=model))
+        f"{name}, {len(group)} problems": _costs(_TERMS, group, curvature=model)
         for name, (group, model) in regimes.items()
         if group
     }
-    report.publish(
-        "ablation",
-        "Each cell: problems solved; evaluations relative to the first row, where both solve.",
-        report.table(("", f"{len(small)} problems"), zip(_CHOICES, _cells(_costs(_CHOICES, small)), strict=True)),
-        report.table(("", *columns), zip(_TERMS, *columns.values(), strict=True)),
-    )
+    tables = [
+        report.table((title, *columns), zip(_TERMS, *map(cells, columns.values()), strict=True))
+        for title, cells in (("Solved", _solved), ("Evaluations / the first row", _evaluations))
+    ]
+    report.publish("ablation-term", *tables)

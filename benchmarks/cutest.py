@@ -12,8 +12,9 @@ from benchmarks.outside_sets import Case, by_size
 from jaxhybrid import bench
 
 GTOL, BUDGET = 1e-6, 4000
-_SMALL = ("SciPy BFGS", "jaxhybrid", "SciPy L-BFGS-B", "optax L-BFGS", "optimistix BFGS", "CG_DESCENT")
-_LARGE = ("SciPy L-BFGS-B", "jaxhybrid", "optax L-BFGS", "CG_DESCENT")
+# A solver's place gives it its style in the picture, so those that run only on the small problems come last.
+_LARGE = ("jaxhybrid", "SciPy L-BFGS-B", "optax L-BFGS", "CG_DESCENT")
+_SMALL = (*_LARGE, "SciPy BFGS", "optimistix BFGS")
 
 
 def evaluations(
@@ -33,10 +34,7 @@ def evaluations(
     return costs
 
 
-def summary(costs: Mapping[str, list[float]], cases: Sequence[Case]) -> str:
-    """The first solver is the reference."""
-    reference = next(iter(costs))
-
+def summary(costs: Mapping[str, list[float]], cases: Sequence[Case], reference: str) -> str:
     def row(name: str) -> tuple[str, int, str, str]:
         failed = [case.name for case, cost in zip(cases, costs[name], strict=True) if cost == np.inf]
         return name, len(cases) - len(failed), f"{report.relative(costs[name], costs[reference]):.2f}", " ".join(failed)
@@ -46,10 +44,10 @@ def summary(costs: Mapping[str, list[float]], cases: Sequence[Case]) -> str:
 
 def main(cases: Sequence[Case]) -> None:
     figure, tables = Figure(figsize=(10, 4), layout="constrained"), []
-    groups = zip(by_size(cases), (_SMALL, _LARGE), ("n ≤ 200", "n > 200"), figure.subplots(1, 2), strict=True)
-    for group, names, title, ax in groups:
+    panels = (_SMALL, "SciPy BFGS", "n ≤ 200"), (_LARGE, "SciPy L-BFGS-B", "n > 200")
+    for group, (names, reference, title), ax in zip(by_size(cases), panels, figure.subplots(1, 2), strict=True):
         if group:
             costs = evaluations({name: peers.SOLVERS[name] for name in names}, group)
-            bench.profile({"jaxhybrid": costs["jaxhybrid"]} | costs, ax, title=f"Evaluations, {title}")
-            tables += [title, summary(costs, group)]
+            bench.profile(costs, ax, title=f"Evaluations, {title}")
+            tables += [f"Problems with {title}:", summary(costs, group, reference)]
     report.publish("cutest", *tables, figure=figure)

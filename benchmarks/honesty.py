@@ -71,10 +71,12 @@ def main(cases: Sequence[Case]) -> None:
             found.setdefault(key, {}).setdefault(verdict, []).append(case.name)
         jax.clear_caches()
 
-    def row(key: tuple[str, str]) -> list[Any]:
-        named = [found[key].get(verdict, []) for verdict in ("false success", "false failure")]
-        counts = [len(found[key].get(verdict, [])) for verdict in ("success", "failure")]
-        return [*key, *counts, *(" ".join([str(len(names)), *names]) for names in named)]
+    kinds = {"success": "True successes", "failure": "True failures"}
+    kinds |= {"false success": "False successes", "false failure": "False failures"}
 
-    header = ("", f"{len(cases)} problems", "True successes", "True failures", "False successes", "False failures")
+    def row(key: tuple[str, str]) -> list[Any]:
+        names = [found[key].get(verdict, []) for verdict in kinds]
+        return [*key, *map(len, names), *map(" ".join, names[2:])]
+
+    header = ("", f"{len(cases)} problems", *kinds.values(), "False successes on", "False failures on")
     report.publish("honesty", report.table(header, map(row, found)))

@@ -146,7 +146,7 @@ def _totals(runs: Sequence[Run]) -> str:
 def _measures(runs: Sequence[Run]) -> list[Any]:
     by_model = [_select(runs, (name,)) for name in {one.model for one in runs}]
     return [
-        f"{_count(runs, 'false success')} of {len(runs)}",
+        _count(runs, "false success"),
         f"{_count(runs, 'false failure') / len(runs):.1%}",
         f"{max(_count(own, 'false failure') / len(own) for own in by_model):.1%}",
         f"{np.median([one.tail for one in runs]):.2f}",
@@ -185,11 +185,13 @@ def resamples(dtypes: Sequence[str] = DTYPES) -> str:
             dtype,
             *counts,
             f"{median:.0f}",
-            f"{costliest} (seed {runs.nfev.argmax()})",
+            costliest,
+            runs.nfev.argmax(),
             f"{costliest / median:.1f}",
         ]
 
-    header = (f"{RESAMPLES:,} resamples", "Failures", "Asymptotes", "Median nfev", "Costliest", "Ratio (target ≤ 50)")
+    header = (f"{RESAMPLES:,} resamples", "Failures", "Asymptotes", "Median nfev", "Costliest", "Its seed")
+    header += ("Ratio (target ≤ 50)",)
     return report.table(header, map(row, dtypes))
 
 
@@ -200,11 +202,10 @@ def main(verbose: bool = False) -> None:
     report.publish(
         "stopping",
         f"{len(MODELS)} models, {len(HELD_OUT)} of them held out from tuning. Default settings, but maxfev={MAXFEV:,}.",
-        _against_targets(runs),
-        resamples(),
         _totals(runs),
-        report.table(("Tuning model", "", *_HEADER), rows),
+        resamples(),
     )
+    report.publish("stopping-details", _against_targets(runs), report.table(("Tuning model", "", *_HEADER), rows))
 
 
 def _command() -> None:

@@ -109,11 +109,11 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("file", type=Path, help="a CSV that bench, replicate or sweep wrote")
 
     paper = commands.add_parser("replicate", help="repeat a paper's experiment and print its figures beside ours")
-    paper.set_defaults(command=lambda o: replicate(o.year, o.out, o.max_n, not o.quiet))
+    paper.set_defaults(command=lambda o: str(replicate(o.year, o.out, o.max_n, not o.quiet)))
     paper.add_argument("year", choices=COLLECTIONS)
 
     constants = commands.add_parser("sweep", help="sweep the constants that a paper leaves out")
-    constants.set_defaults(command=lambda o: sweep(o.name, o.out, o.max_n, not o.quiet))
+    constants.set_defaults(command=lambda o: str(sweep(o.name, o.out, o.max_n, not o.quiet)))
     constants.add_argument("name", choices=list(SWEEPS))
 
     for command in (bench, report):

@@ -25,19 +25,25 @@ def profile(costs: Mapping[str, ArrayLike], ax: Any = None, *, title: str = "", 
     ratios = _summary.ratios(costs)
     if ax is None:
         ax = _figure.new_figure(5.5, 4).subplots()
+    draw(ratios, {label: _figure.line_style(index) for index, label in enumerate(ratios)}, ax, title)
+    if legend:
+        ax.legend(loc="lower right")
+    return ax
+
+
+def draw(ratios: Mapping[str, np.ndarray], styles: Mapping[str, dict[str, Any]], ax: Any, title: str) -> None:
+    """The profiles of the solvers in `styles`."""
     end = max(2.0, *(ratio[np.isfinite(ratio)].max(initial=1) for ratio in ratios.values())) ** 1.05
-    for index, (label, ratio) in enumerate(ratios.items()):
+    for label, style in styles.items():
+        ratio = ratios[label]
         tau = np.unique([1, *ratio[np.isfinite(ratio)], end])
         share = np.searchsorted(np.sort(ratio), tau, side="right") / ratio.size
-        ax.step(tau, share, where="post", label=label, **_figure.line_style(index))
+        ax.step(tau, share, where="post", label=label, **style)
     ax.set_xscale("log", base=2 if end < 200 else 10)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, end), ylim=(0, 1.02), title=title)
     ax.set(xlabel="τ, cost relative to the best", ylabel="share solved within τ")
     ax.grid(alpha=0.3)
-    if legend:
-        ax.legend(loc="lower right")
-    return ax
 
 
 def plot(runs: Iterable[Run], path: str | os.PathLike[str] | None = None) -> Any:

@@ -1,9 +1,11 @@
 """Each paper's experiment, with its figures beside ours."""
 
 from pathlib import Path
+from typing import Any
 
 from jaxhybrid.bench import _figure, _specs, _summary
-from jaxhybrid.bench._profile import plot
+from jaxhybrid.bench._findings import Findings
+from jaxhybrid.bench._profile import draw
 from jaxhybrid.bench._record import Run
 from jaxhybrid.bench._reported import GRADIENT_NORMS, ITERATIONS, SHARES, Shares
 from jaxhybrid.bench._run import run
@@ -37,8 +39,8 @@ _READINGS: dict[str, dict[str, tuple[str, ...]]] = {
 }
 
 
-def replicate(year: str, folder: Path, max_n: int | None, progress: bool) -> str:
-    """Run a paper's experiment, leave its CSV and its profiles in `folder`, and return the report."""
+def replicate(year: str, folder: Path, max_n: int | None, progress: bool) -> Findings:
+    """Run a paper's experiment, and leave its CSV and its profiles in `folder`."""
     picture = folder / f"replication-{year}.png"
     _figure.require_drawable(picture)
     published = tuple(SHARES[year] if year in SHARES else ITERATIONS[year])
@@ -49,14 +51,32 @@ def replicate(year: str, folder: Path, max_n: int | None, progress: bool) -> str
         for label in labels
     }
     runs = run(methods, _specs.problems(year, max_n), csv=picture.with_suffix(".csv"), progress=progress)
-    plot([run for run in runs if year in SHARES or run.method in published], picture)
+    fields = {title: [r for label in labels for r in runs if r.method == label] for title, labels in readings.items()}
+    figure = _profiles(dict(list(fields.items())[: 2 if year in SHARES else 1]))
+    _figure.save(figure, picture)
 
     report = [] if max_n is None else [f"Only the problems with n ≤ {max_n}; the paper's figures are for all."]
     report += _summary.criteria(_summary.by_method(runs))
-    for title, labels in readings.items():
-        field = [run for label in labels for run in runs if run.method == label]
+    for title, field in fields.items():
         report += [f"{title}:", _shares(year, field) if year in SHARES else _iterations(year, field)]
-    return "\n\n".join([*report, f"Wrote {picture} and {picture.with_suffix('.csv')}."])
+    return Findings(report, figure, picture)
+
+
+def _profiles(fields: dict[str, list[Run]]) -> Any:
+    """A row of panels for each reading; or several, if it has many solvers, with costs relative to the best of all."""
+    rows = [
+        (title, group) for title, runs in fields.items() for group in _figure.in_panels([*_summary.by_method(runs)])
+    ]
+    figure = _figure.new_figure(11, 3.4 * len(rows))
+    for (title, group), row in zip(rows, figure.subfigures(len(rows), squeeze=False).flat, strict=True):
+        styles = {label: _figure.solver_style(_name(label)) for label in group}
+        axes = row.subplots(1, len(_summary.MEASURES), sharey=True)
+        for ax, (measure, word) in zip(axes, _summary.MEASURES.items(), strict=True):
+            draw(_summary.ratios(_summary.costs(fields[title], measure)), styles, ax, word)
+            ax.label_outer()
+        row.suptitle(title)
+        row.legend(axes[0].lines, [*map(_name, group)], loc="outside right center", frameon=False)
+    return figure
 
 
 def _name(label: str) -> str:
@@ -87,6 +107,10 @@ def _iterations(year: str, runs: list[Run]) -> str:
         place = f"{name}, n = {n}" + (f", start {start}" if year not in GRADIENT_NORMS else "")
         rows.append([place, *(_beside(year, run, order.index(case)) for run in together)])
     rows.append(["solved", *map(_summary.solved_share, grouped.values())])
+    for measure in ("nfev", "seconds"):
+        costs, first = _summary.costs(runs, measure), next(iter(grouped))
+        relative = (_summary.times(_summary.relative(own, costs[first])) for own in costs.values())
+        rows.append([f"{_summary.MEASURES[measure]} / {_name(first)}", *relative])
     return _summary.layout(["iterations: ours [paper]", *map(_name, grouped)], rows)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxhybrid.bench import _figure, _specs, _summary
+from jaxhybrid.bench._findings import Findings
 from jaxhybrid.bench._record import Run
 from jaxhybrid.bench._run import run
 
@@ -37,7 +38,7 @@ _WEIGHTS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
 _FEW_WEIGHTS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)
 _HYBRIDS_2018 = ("bfgs-cg:paper=2018", *(f"bfgs-{beta}" for beta in ("ban", "prp", "fr", "hs", "ls", "dy", "cd")))
 _CG_BROYDEN = ("cg-broyden:sign=1", "cg-broyden:sign=1,restart=true", "cg-broyden:sign=-1")
-_PROPOSED = tuple(f"cg-broyden:coefficient={beta},sign={sign}" for beta in ("fr", "hs", "ls") for sign in (1, -1))
+_PROPOSED = tuple(f"cg-broyden:coefficient={beta},sign={sign}" for sign in (1, -1) for beta in ("fr", "hs", "ls"))
 
 SWEEPS = {
     "2014": _Sweep("2014", 100, "bfgs", (_Panel("eta", _WEIGHTS, ("bfgs-cg", "bfgs-cg:restart=true")),)),
@@ -75,8 +76,8 @@ SWEEPS = {
 }
 
 
-def sweep(name: str, folder: Path, max_n: int | None, progress: bool) -> str:
-    """Run a sweep, leave its CSV and its picture in `folder`, and return its report."""
+def sweep(name: str, folder: Path, max_n: int | None, progress: bool) -> Findings:
+    """Run a sweep, and leave its CSV and its picture in `folder`."""
     plan = SWEEPS[name]
     max_n = plan.max_n if max_n is None else max_n
     picture = folder / f"replication-sweep-{name}.png"
@@ -85,15 +86,17 @@ def sweep(name: str, folder: Path, max_n: int | None, progress: bool) -> str:
     runs = run(methods, _specs.problems(plan.collection, max_n), csv=picture.with_suffix(".csv"), progress=progress)
     scope = f"{len(runs) // len(methods)} runs of the {plan.collection} collection with n ≤ {max_n}"
     scores = _scores(runs, plan.baseline)
-    _figure.save(_draw(plan, scores, scope), picture)
+    figure = _draw(plan, scores, scope)
+    _figure.save(figure, picture)
 
     report = [f"{scope}. The baseline, {plan.baseline}, solves {scores[plan.baseline][0]}."]
     report += _summary.criteria(_summary.by_method(runs))
     report.append("Each cell: runs solved (iterations, evaluations relative to the baseline where both solve).")
+    paragraphs = ["\n".join(report)]
     for panel in plan.panels:
         rows = [[line, *(_cell(*scores[spec]) for spec in panel.specs(line))] for line in panel.lines]
-        report += ["", _summary.layout([panel.setting, *(f"{value:g}" for value in panel.values)], rows)]
-    return "\n".join([*report, "", f"Wrote {picture} and {picture.with_suffix('.csv')}."])
+        paragraphs.append(_summary.layout([panel.setting, *(f"{value:g}" for value in panel.values)], rows))
+    return Findings(paragraphs, figure, picture)
 
 
 _Scores = dict[str, tuple[int, float, float]]
@@ -116,16 +119,26 @@ def _cell(solved: int, nit: float, nfev: float) -> str:
     return str(solved) if np.isnan(nit) else f"{solved} ({nit:.2f}, {nfev:.2f})"
 
 
+def _styles(lines: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A line has its solver's style. Markers tell the variants of one solver apart."""
+    names = [line.partition(":")[0] for line in lines]
+    return {
+        line: _figure.solver_style(name) | {"marker": ".s^xD"[names[:i].count(name)], "fillstyle": "none"}
+        for i, (line, name) in enumerate(zip(lines, names, strict=True))
+    }
+
+
 def _draw(plan: _Sweep, scores: _Scores, scope: str) -> Any:
-    figure = _figure.new_figure(max(6, 4 * len(plan.panels)), 6)
+    panels = [p._replace(lines=tuple(lines)) for p in plan.panels for lines in _figure.in_panels(p.lines)]
+    figure = _figure.new_figure(max(6, 3.4 * len(panels)), 6)
     figure.suptitle(scope, fontsize="medium")
-    axes = figure.subplots(2, len(plan.panels), sharex="col", sharey="row", squeeze=False)
-    for panel, (top, bottom) in zip(plan.panels, axes.T, strict=True):
+    axes = figure.subplots(2, len(panels), sharex="col", sharey="row", squeeze=False)
+    for panel, (top, bottom) in zip(panels, axes.T, strict=True):
         for ax, score in ((top, 0), (bottom, 2)):
             ax.axhline(scores[plan.baseline][score], color="0.75", linewidth=3, label=f"{plan.baseline} (baseline)")
-            for index, line in enumerate(panel.lines):
+            for line, style in _styles(panel.lines).items():
                 heights = [scores[spec][score] for spec in panel.specs(line)]
-                ax.plot(panel.values, heights, marker=".", label=line, **_figure.line_style(index))
+                ax.plot(panel.values, heights, label=line, **style)
             ax.grid(alpha=0.3)
         bottom.set(xlabel=panel.setting, xscale="log" if max(panel.values) > 5 * min(panel.values) else "linear")
         top.legend(fontsize="x-small", loc="lower left")
