@@ -12,8 +12,8 @@ _MOST_LINES = 5
 # The papers' solvers, in an order that gives those of one panel different colours.
 _SOLVERS = """
     bfgs bfgs-cg cg-prp cg-fr cg-hs h1 h2
-    broyden cg-broyden qn-sd wmlscd wmmdl wh-bfgs-cg bfgs-ban
-    bfgs-hs bfgs-ls bfgs-prp bfgs-fr bfgs-dy bfgs-cd
+    broyden cg-broyden qn-sd wmlscd wmmdl wh-bfgs-cg bfgs-cd
+    bfgs-hs bfgs-ls bfgs-prp bfgs-fr bfgs-dy bfgs-ban
 """
 
 

@@ -143,5 +143,7 @@ def _draw(plan: _Sweep, scores: _Scores, scope: str) -> Any:
         bottom.set(xlabel=panel.setting, xscale="log" if max(panel.values) > 5 * min(panel.values) else "linear")
         top.legend(fontsize="x-small", loc="lower left")
     axes[0, 0].set(ylabel="runs solved", ylim=(0, 1.05 * max(1, *(score[0] for score in scores.values()))))
-    axes[1, 0].set(ylabel="evaluations / baseline", ylim=(0, None))
+    axes[1, 0].set(ylabel="evaluations / baseline")
+    axes[1, 0].set_yscale("log", base=2)
+    axes[1, 0].yaxis.set_major_formatter("{x:g}")
     return figure
