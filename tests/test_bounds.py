@@ -151,7 +151,7 @@ def test_a_factorisation_does_not_stop_at_the_saddle_in_the_corner():
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": name, "gtol": 1e-6} for name in ("cg", "cg-broyden", "hq1")]
+    [{"method": name, "gtol": 1e-6} for name in ("cg", "cg-broyden", "h1")]
     + [{"memory": 3, "rtol": 1e-8}, {"memory": 3, "method": "l-bfgs", "gtol": 1e-6}],
     ids=str,
 )

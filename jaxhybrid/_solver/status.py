@@ -89,5 +89,4 @@ _IN_A_BOX = {
     Status.NONFINITE_VALUE: _START_INSIDE,
     Status.NONFINITE_GRADIENT: _START_INSIDE,
     Status.NO_PROGRESS: " If f is not finite on a bound, move that bound inwards, as from 0 to 1e-12.",
-    Status.UNBOUNDED: " If f is −inf on a bound, move that bound inwards, as from 0 to 1e-12.",
 }

@@ -140,7 +140,10 @@ def is_unbounded(stop: Stopping, state: State) -> Array:
     steady = -4 * state.g * (state.x - progress.x0) > drop
     in_exponent = jnp.any(steady & (jnp.abs(state.x) > info.maxexp / 6))
     # A spike has grown so sharp that the last digit of x matters, and not because f is near zero.
-    in_spike = stop.eps * scales.steepness(state, state.g) > stop.lenient * size
+    g = state.g
+    if state.bounds is not None:  # a spike on a bound is a fault of that bound
+        g = jnp.where(state.bounds.excludes(state.x - 2 * jnp.sign(g) * scales.sizes(state)), 0, g)
+    in_spike = stop.eps * scales.steepness(state, g) > stop.lenient * size
     in_spike &= (state.gnorm > 1e3 * progress.gnorm0) & (size > stop.lenient * drop)
 
     # Far out a slope like 1/x underflows, and a vanishing gradient confirms nothing.
