@@ -7,10 +7,12 @@ import jax
 
 from benchmarks import (
     ablation,
+    bounded,
     calls,
     cutest,
     fits,
     honesty,
+    lockstep,
     memory,
     nist,
     outside_sets,
@@ -25,7 +27,7 @@ _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 
 def main() -> None:
     self_contained = {"speed": speed, "calls": calls, "stopping": stopping, "fits": fits, "memory": memory}
-    self_contained["replication"] = replication
+    self_contained |= {"bounded": bounded, "lockstep": lockstep, "replication": replication}
     on_cutest = {"cutest": cutest, "honesty": honesty, "ablation": ablation}
     names = (*self_contained, "nist", *on_cutest)
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -19,25 +19,32 @@ class Case(NamedTuple):
     fun: Callable[[jax.Array], jax.Array]
     x0: np.ndarray
     certified: np.ndarray | None = None
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
 
 
-def cutest(file: Path) -> list[Case]:
-    """The unconstrained problems named in `file`, where # begins a comment."""
+def cutest(file: Path, kinds: Sequence[str] = ("unconstrained_minimisation",)) -> list[Case]:
+    """The problems named in `file`, where # begins a comment. `kinds` are the packages of sif2jax to look in."""
     names = [name for line in file.read_text(encoding="utf-8-sig").splitlines() for name in line.split("#")[0].split()]
     # Registering the two parent packages without running them skips the constrained problems,
     # which take 90 s to import and switch float64 on.
     for parent in ("sif2jax", "sif2jax.cutest"):
         if parent not in sys.modules:
             sys.modules[parent] = importlib.util.module_from_spec(importlib.util.find_spec(parent))
-    package = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    vars(sys.modules["sif2jax"]).update(
+        vars(importlib.import_module("sif2jax._problem")) | vars(sys.modules["sif2jax"])
+    )
+    packages = [importlib.import_module(f"sif2jax.cutest._{kind}") for kind in kinds]
 
     def case(name: str) -> Case:
         attribute = name if name[0].isalpha() else name.replace("10", "TEN", 1)
-        if not hasattr(package, attribute):
-            raise ValueError(f"{file} names {name!r}, which is no unconstrained problem of sif2jax.")
+        package = next((package for package in packages if hasattr(package, attribute)), None)
+        if package is None:
+            raise ValueError(f"{file} names {name!r}, which sif2jax does not have in {' or '.join(kinds)}.")
         problem = getattr(package, attribute)()
         x0, unravel = ravel_pytree(problem.y0)
-        return Case(name, lambda x: problem.objective(unravel(x), problem.args), np.asarray(x0))
+        bounds = [np.asarray(ravel_pytree(side)[0], float) for side in getattr(problem, "bounds", None) or ()]
+        return Case(name, lambda x: problem.objective(unravel(x), problem.args), np.asarray(x0), None, *bounds)
 
     return [case(name) for name in names]
 

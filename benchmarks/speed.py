@@ -40,11 +40,11 @@ def _solver(name: str, fun: Fun, gtol: float = GTOL, budget: int = BUDGET, **opt
     return lambda x0: peers.SOLVERS[name](fun, x0, gtol, budget, **options)
 
 
-def _job(solve: Callable[..., Any], *args: Any) -> Job:
+def compiled_job(solve: Callable[..., Any], *args: Any) -> Job:
     return functools.partial(jax.jit(solve).lower(*args).compile(), *args)
 
 
-def _warm(solve: Callable[..., Any], *args: Any) -> Job:
+def warmed_job(solve: Callable[..., Any], *args: Any) -> Job:
     """For work that compiles in its first call."""
     jax.block_until_ready(solve(*args))
     return functools.partial(solve, *args)
@@ -69,9 +69,11 @@ def _batch_jobs(fun: Fun, x0: Array) -> dict[str, Job]:
     def many(x0: Array) -> tuple[Array]:
         return (jh.multistart(fun, x0, gtol=GTOL, maxfev=BUDGET).runs.x,)
 
-    jobs = {"`multistart`": _warm(many, x0), "`jit(multistart)`": _job(many, x0)}
-    jobs |= {f"{name}, `vmap`": _job(jax.vmap(_solver(name, fun)), x0) for name in peers.COMPILED}
-    return jobs | {f"{name}, `lax.map`": _job(functools.partial(lax.map, _solver(name, fun)), x0) for name in RIVALS}
+    jobs = {"`multistart`": warmed_job(many, x0), "`jit(multistart)`": compiled_job(many, x0)}
+    jobs |= {f"{name}, `vmap`": compiled_job(jax.vmap(_solver(name, fun)), x0) for name in peers.COMPILED}
+    return jobs | {
+        f"{name}, `lax.map`": compiled_job(functools.partial(lax.map, _solver(name, fun)), x0) for name in RIVALS
+    }
 
 
 def batches(ratios: Ratios) -> list[str]:
@@ -98,7 +100,7 @@ def single(ratios: Ratios, count: int = 32) -> list[str]:
             fun, rows = make(n), list(starts(count, n))
             solvers = {name: jax.jit(_solver(name, fun)) for name in peers.COMPILED}
             solvers |= {name: _solver(name, fun) for name in ("SciPy BFGS", "SciPy L-BFGS-B")}
-            seconds, points = race({name: _warm(in_turn, s, rows) for name, s in solvers.items()}, 15)
+            seconds, points = race({name: warmed_job(in_turn, s, rows) for name, s in solvers.items()}, 15)
             columns[f"{title}, n = {n}"] = _cells(seconds, points, fun, count * 1e-6)
             ratios.setdefault("one solve", []).append(min(map(seconds.get, RIVALS)) / seconds["jaxhybrid"])
     return [f"One solve: µs, the mean of {count} starts (starts unsolved)", _sideways(columns, list(seconds))]
@@ -111,7 +113,7 @@ def _traffic(rows: int, n: int, iterations: int) -> Job:
         product = (lambda v: matrix @ v) if rows == n else (lambda v: (matrix @ v) @ matrix)
         return lax.fori_loop(0, iterations, lambda _, v: product(v), v), iterations
 
-    return _job(products, jnp.full((rows, n), 1 / n if rows == n else (rows * n) ** -0.5), jnp.ones(n))
+    return compiled_job(products, jnp.full((rows, n), 1 / n if rows == n else (rows * n) ** -0.5), jnp.ones(n))
 
 
 def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, int], others: tuple[str, ...]) -> str:
@@ -121,13 +123,13 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
         for n, budget in budgets.items():
             fun, x0 = make(n), starts(n)
             peers.compiled(fun)(np.asarray(x0))
-            jobs = {"jaxhybrid": _job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory), x0)}
+            jobs = {"jaxhybrid": compiled_job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory), x0)}
             if memory != "dense":
-                jobs[PLAIN] = _job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory, method="l-bfgs"), x0)
+                jobs[PLAIN] = compiled_job(_solver("jaxhybrid", fun, 0.0, budget, memory=memory, method="l-bfgs"), x0)
             for name in others:
                 # The O(n³) updates and the NumPy loops get fewer iterations.
                 solve = _solver(name, fun, 0.0, budget if name in RIVALS else 2 if name in peers.COMPILED else 12)
-                jobs[name] = _job(solve, x0) if name in peers.COMPILED else functools.partial(solve, x0)
+                jobs[name] = compiled_job(solve, x0) if name in peers.COMPILED else functools.partial(solve, x0)
             jobs["memory traffic alone"] = _traffic(n if memory == "dense" else 2 * memory, n, budget)
             seconds, answers = race(jobs, 5, patience=2.5)
             each = {name: t / max(int(answers[name][1]), 1) for name, t in seconds.items()}
@@ -171,7 +173,7 @@ def compilation(ratios: Ratios) -> list[str]:
 def scaling(ratios: Ratios) -> list[str]:
     fun = rosenbrock(10)
     many = functools.partial(jh.multistart, fun, gtol=GTOL)
-    seconds, answers = race({f"{k:,}": _warm(many, starts(k, 10)) for k in (4096, 40_960)}, 5, np.inf)
+    seconds, answers = race({f"{k:,}": warmed_job(many, starts(k, 10)) for k in (4096, 40_960)}, 5, np.inf)
     rows = [(k, f"{1e6 * t / len(answers[k].runs.fun):.1f}") for k, t in seconds.items()]
     return ["`multistart` on Rosenbrock, n = 10", report.table(("Starts", "µs per start"), rows)]
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import bounds, scales, verdict
+from jaxhybrid._solver import bounds, scales, survey, verdict
 from jaxhybrid._solver.state import Phase, Point, State, look_at, where_code
 from jaxhybrid._util.algebra import computed_once, dot, largest, norm
 
@@ -128,7 +128,7 @@ def after_scout(method: Method, state: State, point: Point) -> State:
         soft_is_level=check.soft_is_level | (soft & level & (change <= scales.slight(stop, state))),
         dissolves=check.dissolves | dissolves,
         asymptote=(check.asymptote & ~walled_in) | (dissolves & open_ahead) | (behind & check.level_ahead & tail),
-        steepest=jnp.fmax(check.steepest, scales.steepness(state, point.g)),
+        steepest=survey.steepest(state, point),
         looks=check.looks + (~doubt).astype(jnp.int32),
     )
 

@@ -95,8 +95,12 @@ def with_noise(stop: Stopping, state: State, point: Point) -> State:
     noise = jnp.where(
         error <= scales.share_of_f(stop, state, stop.lenient), jnp.maximum(check.noise, error), check.noise
     )
-    steepest = jnp.fmax(check.steepest, scales.steepness(state, point.g))
-    return state._replace(check=check._replace(noise=noise, steepest=steepest))
+    return state._replace(check=check._replace(noise=noise, steepest=steepest(state, point)))
+
+
+def steepest(state: State, point: Point) -> Array:
+    """The check's record, after this point. One that is not finite shows nothing."""
+    return jnp.maximum(state.check.steepest, jnp.where(jnp.isnan(point.gnorm), 0, scales.steepness(state, point.g)))
 
 
 def _unexplained(state: State, point: Point) -> Array:

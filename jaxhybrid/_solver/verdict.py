@@ -14,7 +14,7 @@ from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver import newton, scales
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
-from jaxhybrid._util.algebra import largest
+from jaxhybrid._util.algebra import largest, total
 
 # At a smooth minimum the gradient is far smaller than it is nearby. At a kink, or if it is wrong, it is not.
 _FLATTENED = 0.1
@@ -22,6 +22,8 @@ _FLATTENED = 0.1
 _SHORT = 3e-3
 # The residuals of an exact fit are no more precise than this, if any part of f is computed in float32.
 _EXACT_FIT = 1e-6
+# If the last digit of x changes f by more than this many times the lenient share, x has not resolved a minimum.
+_COARSEST = 30
 
 
 class Evidence(NamedTuple):
@@ -68,7 +70,7 @@ def evidence(stop: Stopping, state: State) -> Evidence:
         lenient=scales.lenient(stop, state),
         size=scales.size_of_f(state),
         drop=scales.drop(state),
-        grain=stop.eps * steepness,
+        grain=jnp.minimum(stop.eps * total(jnp.abs(state.g * state.x)), _COARSEST * scales.lenient(stop, state)),
         solved=newton.is_solved(stop, state),
         flattened=steepness <= _FLATTENED * check.steepest + 100 * slight,
         refuted=check.misleading | check.lower,
