@@ -50,8 +50,11 @@ def between_searches(method: Method, state: State, point: Point) -> State:
         state = during(Phase.STALLED, _retry_or_end, state)
     restarting = state.is_in(Phase.DESCEND, Phase.RESTART) & ~state.done
     state = when(restarting, lambda state: _restart(method, state), state)
-    unbounded = state.done & running & ~first & verdict.is_unbounded(stop, state)
-    return state._replace(status=where_code(unbounded, Status.UNBOUNDED, state.status))
+    return when(state.done & running & ~first, lambda state: _at_end(stop, state), state)
+
+
+def _at_end(stop: Stopping, state: State) -> State:
+    return state._replace(status=where_code(verdict.is_unbounded(stop, state), Status.UNBOUNDED, state.status))
 
 
 def _after_start(state: State, point: Point) -> State:

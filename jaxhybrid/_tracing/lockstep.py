@@ -5,7 +5,6 @@ There JAX runs both sides of every `cond` and selects between all their results,
 all lanes, which keeps them branches, and only what a branch changes is selected.
 """
 
-import contextvars
 from collections.abc import Callable
 from typing import Any
 
@@ -14,24 +13,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhybrid._tracing.sharding import cond
+from jaxhybrid._util.algebra import IN_LOCKSTEP
 from jaxhybrid._util.trees import Tree, select, setting
-
-_ACTIVE = contextvars.ContextVar("lockstep", default=False)
 
 
 def is_active() -> bool:
-    return _ACTIVE.get()
+    return IN_LOCKSTEP.get()
 
 
 def in_lockstep(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of one lane, in the form to give to `vmap`."""
 
     def run(*args: Any) -> Any:
-        token = _ACTIVE.set(True)
+        token = IN_LOCKSTEP.set(True)
         try:
             return function(*args)
         finally:
-            _ACTIVE.reset(token)
+            IN_LOCKSTEP.reset(token)
 
     return run
 

@@ -19,6 +19,8 @@ IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)
 _TINY = 3
 # XLA splits a longer sum into three kernels, each to be compiled and run; but not one that has several results.
 _SHORT = 32
+# In a batch that advances in lockstep, even short vectors make long arrays.
+IN_LOCKSTEP = contextvars.ContextVar("in_lockstep", default=False)
 # Up to this many terms are added one after another, with a typical relative error of √4096 ε. More go in blocks.
 _SERIAL, _BLOCK = 4096, 256
 
@@ -32,6 +34,11 @@ def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Arr
 
 def _unsharded(array: Array) -> bool:
     return jax.typeof(array).sharding.mesh.empty
+
+
+def _is_long(v: Array) -> bool:
+    """Whether several sums over it are better taken in one pass."""
+    return (v.size > _SHORT or IN_LOCKSTEP.get()) and _unsharded(v)
 
 
 def total(v: Array) -> Array:
@@ -64,7 +71,7 @@ def dot(u: Array, v: Array) -> Array:
 def dots(*pairs: tuple[Array, Array]) -> list[Array]:
     """uᵀv for each pair, in one pass over long vectors."""
     terms = [u * v for u, v in pairs]
-    if terms[0].size <= _SHORT or not all(map(_unsharded, terms)):
+    if not all(map(_is_long, terms)):
         return [total(term) for term in terms]
     while terms[0].size > _SERIAL:
         terms = _row_sums([jnp.pad(term, (0, -term.size % _BLOCK)).reshape(-1, _BLOCK) for term in terms])
@@ -89,7 +96,7 @@ def norm_and_dots(v: Array, *others: Array) -> list[Array]:
     def in_range(square: Array) -> Array:
         return (square > float(info.tiny / info.eps)) & (square < jnp.inf)
 
-    if v.size > _SHORT and _unsharded(v):
+    if _is_long(v):
         # As in Blue (1978), one pass sums the squares in three units.
         square, up, down, *products = dots((v, v), (v * unit, v * unit), (v / unit, v / unit), *pairs)
         rescaled = jnp.where(square < 1, jnp.sqrt(up) / unit, jnp.sqrt(down) * unit)

@@ -19,7 +19,10 @@ _DEFERRED_UPDATES = 16
 
 @stored
 class Deferred(NamedTuple):
-    """H = scale · matrix + leftᵀ right, with some rank-two `updates` not yet added to the matrix."""
+    """H = scale · matrix + leftᵀ right, with some rank-two `updates` not yet added to the matrix.
+
+    With no such updates, `left` and `right` do not count: clearing them would cost two more passes.
+    """
 
     matrix: Array
     scale: Array
@@ -32,17 +35,22 @@ class Deferred(NamedTuple):
         rows = jnp.zeros((2 * _DEFERRED_UPDATES, len(matrix)), matrix.dtype)
         return Deferred(matrix, jnp.ones((), matrix.dtype), rows, rows, jnp.int32(0))
 
-    def folded(self) -> "Deferred":
-        pending = jnp.matmul(self.left.T, self.right, precision=lax.Precision.HIGHEST)
-        return Deferred.of(self.scale * self.matrix + pending)
+    def times(self, v: Array) -> Array:
+        pending = jnp.where(self.updates > 0, matvec(self.right, v), 0)
+        return self.scale * matvec(self.matrix, v) + vecmat(pending, self.left)
 
     def plus(self, change: Correction) -> "Deferred":
         updates = lockstep.most(self.updates)  # so that a batch writes one row, and folds all lanes at once
-        row = 2 * updates
-        left = lax.dynamic_update_slice_in_dim(change.scale * self.left, jnp.stack([change.u, change.w]), row, 0)
-        right = lax.dynamic_update_slice_in_dim(self.right, jnp.stack([change.Hy, change.s]), row, 0)
-        H = Deferred(self.matrix, change.scale * self.scale, left, right, updates + 1)
-        return lockstep.if_any(H.updates == _DEFERRED_UPDATES, Deferred.folded, H)
+        left = jnp.where(self.updates > 0, change.scale, 0) * self.left
+        left = lax.dynamic_update_slice_in_dim(left, jnp.stack([change.u, change.w]), 2 * updates, 0)
+        right = lax.dynamic_update_slice_in_dim(self.right, jnp.stack([change.Hy, change.s]), 2 * updates, 0)
+        scale, full = change.scale * self.scale, updates + 1 == _DEFERRED_UPDATES
+
+        def folded(matrix: Array) -> Array:
+            return scale * matrix + jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
+
+        matrix = lockstep.if_any(full, folded, self.matrix)
+        return Deferred(matrix, jnp.where(full, 1, scale), left, right, (updates + 1) % _DEFERRED_UPDATES)
 
 
 class Dense(Curvature):
@@ -72,9 +80,7 @@ class Dense(Curvature):
         return self.from_matrix(jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0))
 
     def apply(self, H: Array | Deferred, v: Array) -> Array:
-        if isinstance(H, Deferred):
-            return H.scale * matvec(H.matrix, v) + vecmat(matvec(H.right, v), H.left)
-        return matvec(H, v)
+        return H.times(v) if isinstance(H, Deferred) else matvec(H, v)
 
     def update(self, H: Array | Deferred, pair: Pair) -> tuple[Array | Deferred, Array]:
         Hg = self.apply(H, pair.g)
