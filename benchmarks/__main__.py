@@ -9,6 +9,7 @@ from benchmarks import (
     ablation,
     bounded,
     calls,
+    compilation,
     cutest,
     fits,
     honesty,
@@ -18,6 +19,7 @@ from benchmarks import (
     outside_sets,
     replication,
     report,
+    scaling,
     speed,
     stopping,
 )
@@ -26,10 +28,11 @@ _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 
 
 def main() -> None:
-    self_contained = {"speed": speed, "calls": calls, "stopping": stopping, "fits": fits, "memory": memory}
-    self_contained |= {"bounded": bounded, "lockstep": lockstep, "replication": replication}
     on_cutest = {"cutest": cutest, "honesty": honesty, "ablation": ablation}
-    names = (*self_contained, "nist", *on_cutest)
+    self_contained = {"stopping": stopping, "replication": replication, "calls": calls, "memory": memory}
+    self_contained |= {"fits": fits, "bounded": bounded, "lockstep": lockstep, "compilation": compilation}
+    self_contained |= {"scaling": scaling, "speed": speed}
+    names = ("nist", *on_cutest, *self_contained)
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "names", nargs="*", metavar="NAME", help=f"{', '.join(names)}; or of speed: {', '.join(speed.PARTS)}"
@@ -64,8 +67,11 @@ def main() -> None:
                 self_contained[name].main()
             elif name in speed.PARTS:
                 speed.main((name,))
+            elif name == "nist" and regressions:
+                nist.main(regressions)
+                nist.compare_deviations(options.nist)
             elif name == "nist":
-                nist.main(regressions) if regressions else print("Skipping nist, which needs --nist.")
+                print("Skipping nist, which needs --nist.")
             elif problems:
                 on_cutest[name].main(problems)
             else:

@@ -68,7 +68,7 @@ def _evaluations(case: Case) -> dict[str, float]:
 
 def on_cutest(cases: Sequence[Case]) -> list[str]:
     found = [_evaluations(case) for case in tqdm(cases, leave=False, disable=None)]
-    return [cutest.summary({name: [costs[name] for costs in found] for name in (SCIPY, OURS)}, cases)]
+    return [cutest.summary({name: [costs[name] for costs in found] for name in (SCIPY, OURS)}, cases, SCIPY)]
 
 
 def _poisson(x: Array, X: Array, y: Array) -> Array:

@@ -92,4 +92,5 @@ def counts() -> str:
 
 
 def main() -> None:
-    report.publish("lockstep", times(), counts())
+    report.publish(report.by_version("lockstep"), times())
+    report.publish("lockstep-counts", counts())

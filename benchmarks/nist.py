@@ -1,9 +1,5 @@
-"""NIST's nonlinear regressions: how many runs find four correct digits in every parameter.
+"""NIST's nonlinear regressions: how many runs find four correct digits, and how well `covariance` agrees."""
 
-`python -m benchmarks.nist FOLDER` compares `covariance` with the certified standard deviations, in both precisions.
-"""
-
-import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -91,12 +87,3 @@ def compare_deviations(folder: Path) -> None:
         jax.clear_caches()
     kinds = [f"{dtype}, {kind}" for dtype in ("float64", "float32") for kind in ("Gauss-Newton", "exact Hessian")]
     report.publish("nist-deviations", "The largest relative error in each problem.", report.table(("", *kinds), rows))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.nist", description=compare_deviations.__doc__)
-    parser.add_argument("folder", type=Path, help="the .dat files of NIST's nonlinear regressions")
-    folder = parser.parse_args().folder
-    if missing := [name for name in _NIST_MODELS if not (folder / f"{name}.dat").is_file()]:
-        parser.error(f"{folder} has no {missing[0]}.dat")
-    compare_deviations(folder)

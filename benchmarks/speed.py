@@ -9,18 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from matplotlib.figure import Figure
 
 import jaxhybrid as jh
 from benchmarks import peers, report
-from benchmarks.objectives import OBJECTIVES, Fun, rosenbrock, starts
+from benchmarks.objectives import OBJECTIVES, Fun, starts
 
 GTOL, BUDGET = 1e-5, 4000
 RIVALS = ("optax L-BFGS", "optimistix BFGS", "optimistix L-BFGS")
 PLAIN = "jaxhybrid, `l-bfgs`"
 
 Job = Callable[[], Any]
-Ratios = dict[str, list[float]]  # how many times faster than the best peer, in each case of a kind of work
+Ratios = dict[tuple[str, int], list[float]]  # by work and size: the peer's time over ours, for each objective
 
 
 def race(jobs: Mapping[str, Job], rounds: int, patience: float = 1.5) -> tuple[dict[str, float], dict[str, Any]]:
@@ -70,7 +69,7 @@ def _batch_jobs(fun: Fun, x0: Array) -> dict[str, Job]:
         return (jh.multistart(fun, x0, gtol=GTOL, maxfev=BUDGET).runs.x,)
 
     jobs = {"`multistart`": warmed_job(many, x0), "`jit(multistart)`": compiled_job(many, x0)}
-    jobs |= {f"{name}, `vmap`": compiled_job(jax.vmap(_solver(name, fun)), x0) for name in peers.COMPILED}
+    jobs |= {f"{name}, `vmap`": compiled_job(jax.vmap(_solver(name, fun)), x0) for name in ("jaxhybrid", *RIVALS)}
     return jobs | {
         f"{name}, `lax.map`": compiled_job(functools.partial(lax.map, _solver(name, fun)), x0) for name in RIVALS
     }
@@ -79,14 +78,16 @@ def _batch_jobs(fun: Fun, x0: Array) -> dict[str, Job]:
 def batches(ratios: Ratios) -> list[str]:
     columns = {}
     for title, make in OBJECTIVES.items():
-        for n, lanes in ((2, 16_384), (10, 4096)):
+        for n, lanes in ((2, 16_384), (6, 4096), (10, 4096)):
             fun = make(n)
             seconds, answers = race(_batch_jobs(fun, starts(lanes, n)), 7)
             columns[f"{title}, {lanes:,} × {n}"] = _cells(seconds, {k: a[0] for k, a in answers.items()}, fun, 1e-3)
             best = {way: min(seconds[f"{name}, `{way}`"] for name in RIVALS) for way in ("vmap", "lax.map")}
             for way, theirs in best.items():
-                ratios.setdefault(f"multistart, against {way}", []).append(theirs / seconds["`multistart`"])
-            ratios.setdefault("vmap(minimize), against vmap", []).append(best["vmap"] / seconds["jaxhybrid, `vmap`"])
+                ratios.setdefault((f"`multistart`, against `{way}`", n), []).append(theirs / seconds["`multistart`"])
+            ratios.setdefault(("`vmap(minimize)`, against `vmap`", n), []).append(
+                best["vmap"] / seconds["jaxhybrid, `vmap`"]
+            )
     return ["Batches: ms (lanes unsolved)", _sideways(columns, list(seconds))]
 
 
@@ -102,7 +103,7 @@ def single(ratios: Ratios, count: int = 32) -> list[str]:
             solvers |= {name: _solver(name, fun) for name in ("SciPy BFGS", "SciPy L-BFGS-B")}
             seconds, points = race({name: warmed_job(in_turn, s, rows) for name, s in solvers.items()}, 15)
             columns[f"{title}, n = {n}"] = _cells(seconds, points, fun, count * 1e-6)
-            ratios.setdefault("one solve", []).append(min(map(seconds.get, RIVALS)) / seconds["jaxhybrid"])
+            ratios.setdefault(("One jitted solve", n), []).append(min(map(seconds.get, RIVALS)) / seconds["jaxhybrid"])
     return [f"One solve: µs, the mean of {count} starts (starts unsolved)", _sideways(columns, list(seconds))]
 
 
@@ -136,9 +137,11 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
             over = each["jaxhybrid"] / each["memory traffic alone"]
             trials = [f"{int(answers[name][2]) / int(answers[name][1]):.1f}" for name in ("jaxhybrid", others[0])]
             columns[f"{title}, n = {n:,}"] = [*(_brief(1e3 * t) for t in each.values()), f"{over:.1f}×", *trials]
-            ratios.setdefault(work, []).append(each[others[0]] / each["jaxhybrid"])
+            ratios.setdefault((f"{work}, against {others[0]}", n), []).append(each[others[0]] / each["jaxhybrid"])
             if PLAIN in each:
-                ratios.setdefault(f"{work}, `l-bfgs`", []).append(each[others[0]] / each[PLAIN])
+                ratios.setdefault((f"{work}, `l-bfgs`, against {others[0]}", n), []).append(
+                    each[others[0]] / each[PLAIN]
+                )
     return _sideways(
         columns, [*jobs, "jaxhybrid / traffic", *(f"evaluations each, {name}" for name in ("jaxhybrid", others[0]))]
     )
@@ -146,59 +149,30 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
 
 def dense(ratios: Ratios) -> list[str]:
     others = ("optimistix BFGS", "jax.scipy BFGS", "SciPy BFGS")
-    return ["Dense H: ms per iteration", _per_iteration(ratios, "dense H", "dense", {1000: 150, 2000: 150}, others)]
+    return [
+        "Dense H: ms per iteration",
+        _per_iteration(ratios, "An iteration with a dense H", "dense", {1000: 150, 2000: 150}, others),
+    ]
 
 
 def limited(ratios: Ratios) -> list[str]:
     others = ("optax L-BFGS", "SciPy L-BFGS-B")
-    return ["10 pairs: ms per iteration", _per_iteration(ratios, "10 pairs", 10, {10**5: 100, 10**6: 100}, others)]
+    return [
+        "10 pairs: ms per iteration",
+        _per_iteration(ratios, "An iteration with 10 pairs", 10, {10**5: 100, 10**6: 100}, others),
+    ]
 
 
-def compilation(ratios: Ratios) -> list[str]:
-    def afresh(name: str, make: Callable[[int], Fun], x0: Array) -> None:
-        jax.clear_caches()
-        jax.jit(_solver(name, make(x0.size))).lower(x0).compile()
-
-    columns = {}
-    for title, make in OBJECTIVES.items():
-        for n in (10, 1000):
-            seconds, _ = race(
-                {name: functools.partial(afresh, name, make, starts(n)) for name in ("jaxhybrid", RIVALS[0])}, 3, np.inf
-            )
-            columns[f"{title}, n = {n:,}"] = [f"{t:.2f}" for t in seconds.values()]
-            ratios.setdefault("trace and compile", []).append(seconds["optax L-BFGS"] / seconds["jaxhybrid"])
-    return ["Trace and compile: s", _sideways(columns, list(seconds))]
-
-
-def scaling(ratios: Ratios) -> list[str]:
-    fun = rosenbrock(10)
-    many = functools.partial(jh.multistart, fun, gtol=GTOL)
-    seconds, answers = race({f"{k:,}": warmed_job(many, starts(k, 10)) for k in (4096, 40_960)}, 5, np.inf)
-    rows = [(k, f"{1e6 * t / len(answers[k].runs.fun):.1f}") for k, t in seconds.items()]
-    return ["`multistart` on Rosenbrock, n = 10", report.table(("Starts", "µs per start"), rows)]
-
-
-PARTS = {part.__name__: part for part in (batches, single, dense, limited, compilation, scaling)}
+PARTS = {part.__name__: part for part in (batches, single, dense, limited)}
 
 
 def main(parts: tuple[str, ...] = tuple(PARTS)) -> None:
+    """The table of ratios goes into the docs only if it is whole."""
     ratios: Ratios = {}
-    tables = [paragraph for name in parts for paragraph in PARTS[name](ratios)]
-    rows = [(work, *(f"{ratio:.1f}" for ratio in found)) for work, found in ratios.items()]
-    header = (
-        "Times faster than the peer",
-        *(f"{title}, {size}" for title in OBJECTIVES for size in ("smaller", "larger")),
-    )
-
-    figure = Figure(figsize=(7, 3.2), layout="constrained")
-    ax = figure.subplots()
-    for index, title in enumerate(OBJECTIVES):
-        points = [(ratio, work) for work, found in ratios.items() for ratio in found[2 * index : 2 * index + 2]]
-        ax.scatter([ratio for ratio, _ in points], [work for _, work in points], marker="o^s"[index], label=title)
-    ax.axvline(1, color="0.3")
-    ax.set(xscale="log", xlabel="times faster than the peer", title=f"JAX {jax.__version__}")
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.invert_yaxis()
-    ax.grid(alpha=0.3, which="both")
-    ax.legend(loc="lower right")
-    report.publish("speed", report.table(header, rows), *tables, figure=figure)
+    for name in parts:
+        report.publish(f"speed-{name}", *PARTS[name](ratios))
+    works = list(dict.fromkeys(work for work, _ in ratios))
+    keys = sorted(ratios, key=lambda key: works.index(key[0]))
+    rows = [(work, f"{n:,}", *(f"{ratio:.1f}" for ratio in ratios[work, n])) for work, n in keys]
+    name = report.by_version("speed") if parts == tuple(PARTS) else "speed-in-part"
+    report.publish(name, report.table(("Times faster", "Unknowns", *OBJECTIVES), rows))

@@ -19,6 +19,7 @@ from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.objective import Objective, trace
+from jaxhybrid._tracing.sharding import is_on_cpu
 from jaxhybrid._util.checks import refuse_beyond_memory
 
 # Runs that an accelerator works on at once: enough to keep it busy, without memory for every run of a large batch.
@@ -81,7 +82,9 @@ def covariance(
         one_args, batched = split_args(one_args, args_axes, lanes, "runs")
     objective, params = trace(fun, layout, one_x, one_args, Convention(has_aux, autodiff, value_and_grad))
 
-    matrices = (lanes or 0) + _WORKING_MATRICES * min(lanes or 1, _runs_at_once() or 1)
+    # On a CPU one run after another is twice as fast, and batched factorisations in f can deadlock there.
+    at_once = None if is_on_cpu((leaves, params)) else _ACCELERATOR_RUNS
+    matrices = (lanes or 0) + _WORKING_MATRICES * min(lanes or 1, at_once or 1)
     size = matrices * layout.size**2 * objective.dtype.itemsize
     refuse_beyond_memory(size, f"The covariance of {layout.size:,} unknowns", "Pass the others through `args`.")
 
@@ -91,7 +94,7 @@ def covariance(
     else:
         own = {i: batched[id(param)] for i, param in enumerate(params) if id(param) in batched}
         shared = [None if i in own else param for i, param in enumerate(params)]
-        matrix, stderr = objective.compiled(_of_runs, objective)(point, own, shared)
+        matrix, stderr = objective.compiled(_of_runs, objective, at_once)(point, own, shared)
     return Covariance(matrix, layout.tree(stderr, carry=False))
 
 
@@ -116,12 +119,14 @@ def _layout_of(x: Any, lanes: int | None) -> tuple[Layout, list[Array]]:
     return dataclasses.replace(layout, treedef=jax.tree.structure(x), shapes=shapes), leaves
 
 
-def _of_runs(objective: Objective, points: _Point, own: dict[int, Array], shared: list[Any]) -> Any:
+def _of_runs(
+    objective: Objective, at_once: int | None, points: _Point, own: dict[int, Array], shared: list[Any]
+) -> Any:
     def one(lane: tuple[_Point, dict[int, Array]]) -> Any:
         point, data = lane
         return _of_run(objective, point, [data.get(i, param) for i, param in enumerate(shared)])
 
-    return lax.map(one, jax.tree.map(_gathered, (points, own)), batch_size=_runs_at_once())
+    return lax.map(one, jax.tree.map(_gathered, (points, own)), batch_size=at_once)
 
 
 def _gathered(batch: Array) -> Array:
@@ -130,11 +135,6 @@ def _gathered(batch: Array) -> Array:
     if not sharding.spec or sharding.spec[0] is None:
         return batch
     return jax.reshard(batch, sharding.update(spec=jax.P(None, *sharding.spec[1:])))
-
-
-def _runs_at_once() -> int | None:
-    """None is one after another. On a CPU that is twice as fast, and batched factorisations in f can deadlock there."""
-    return None if jax.default_backend() == "cpu" else _ACCELERATOR_RUNS
 
 
 def _of_run(objective: Objective, point: _Point, params: list[Any]) -> tuple[Array, list[Array]]:

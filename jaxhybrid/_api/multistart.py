@@ -24,6 +24,7 @@ from jaxhybrid._drivers.implicit import with_derivatives
 from jaxhybrid._drivers.loop import Inputs, Outcome
 from jaxhybrid._drivers.watch import Callback, check_callback
 from jaxhybrid._formats.records import stored
+from jaxhybrid._tracing.sharding import is_on_cpu
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.trees import is_traced, setting
 
@@ -75,7 +76,7 @@ def multistart(
             A leading axis of 1 is one start for every data set that `args_axes` marks.
         args_axes: Which of `args` differ from lane to lane, as `in_axes` of `jax.vmap`. None shares them all.
         schedule: "sequential" (one lane after another), "pool" (several at once, refilled as they finish)
-            or "vmap" (all at once). None chooses by backend, size and batch.
+            or "vmap" (all at once). None chooses by device, size and batch.
         mesh: Spread the lanes over these devices. The default is the mesh that `starts` is sharded over, if any.
         keep_hess_inv: Keep `hess_inv` for every run, not only for the best.
         callback: As in `minimize`. The lanes then run in order, and a true value stops only its own lane.
@@ -105,17 +106,18 @@ def multistart(
     per_lane = tuple(id(param) in batched for param in inputs.params)
     inputs = inputs._replace(start=leaves, params=[batched.get(id(param), param) for param in inputs.params])
 
-    chosen, width = choose_schedule(loop, inputs.method, lanes)
+    on_cpu = is_on_cpu(inputs)
+    chosen, width = choose_schedule(loop, inputs.method, lanes, on_cpu)
     batch = Batch(loop, per_lane, "sequential" if callback else schedule or chosen, width, keep_hess_inv, callback)
     if keep_hess_inv or batch.schedule == "vmap":
         size = 2 * lanes * loop.stored_entries(inputs.method) * loop.objective.dtype.itemsize
         remedy = "Leave `keep_hess_inv` and `schedule` unset, or use fewer pairs as `memory`."
         refuse_beyond_memory(size // (mesh.size if mesh else 1), f"An H for each of {lanes:,} runs", remedy)
 
-    compiled = loop.objective.compiled
+    compiled, eager = loop.objective.compiled, not (is_traced(inputs) or setting("jax_disable_jit"))
     if mesh is not None:
         found = compiled(_solve_on, batch, mesh)(inputs)
-    elif callback is None and batch.schedule != "vmap" and not (is_traced(inputs) or setting("jax_disable_jit")):
+    elif eager and on_cpu and callback is None and batch.schedule != "vmap":
         runs, best = over_threads(batch, compiled(_prepare, batch)(inputs), progress)
         found = compiled(_finish, batch, ())(inputs, runs, best)
     else:

@@ -135,10 +135,10 @@ class Batch:
         return lax.while_loop(lambda pool: jnp.any(pool[0] < count), round_, pool)[3:]
 
 
-def choose_schedule(loop: Loop, method: Method, lanes: int) -> tuple[Schedule, int]:
-    """The fastest schedule for this backend, problem and batch; and the width of a pool."""
+def choose_schedule(loop: Loop, method: Method, lanes: int, on_cpu: bool) -> tuple[Schedule, int]:
+    """The fastest schedule for this device, problem and batch; and the width of a pool."""
     entries = max(loop.stored_entries(method), 1)
-    if jax.default_backend() != "cpu":
+    if not on_cpu:
         width = max(_ACCELERATOR_POOL_ENTRIES // entries, 1)
         return "vmap" if lanes <= width else "pool", width
     width = max(min(_CPU_POOL_ENTRIES // entries, _CPU_POOL_LANES), 1)

@@ -25,7 +25,7 @@ def cores() -> int:
 def over_threads(batch: Batch, inputs: Inputs, progress: bool) -> tuple[Outcome, Best]:
     """From Python: each thread takes chunks of about a tenth of a second, so that Ctrl-C is answered promptly."""
     lanes, n = inputs.start.shape
-    threads = min(cores(), lanes) if jax.default_backend() == "cpu" else 1
+    threads = min(cores(), lanes)
     capacity = min(-(-lanes // threads), max(_MOST_ENTRIES_PER_CHUNK // (n + 4 * batch.loop.rows + 1), batch.width))
     # A pool that is not refilled several times over is no better than `vmap`.
     least = min(capacity, 4 * batch.width if batch.schedule == "pool" else 1)

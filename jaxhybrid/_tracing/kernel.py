@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxhybrid._tracing.fingerprint import equations
+from jaxhybrid._tracing.sharding import is_on_cpu
 from jaxhybrid._util.algebra import IN_KERNEL
 from jaxhybrid._util.trees import is_traced, setting
 
@@ -47,7 +48,7 @@ def is_allowed(arrays: Any) -> bool:
     """Whether a program on these arrays may ask for a kernel: one that several devices share may not."""
     if os.environ.get("JAXHYBRID_SINGLE_KERNEL") == "0" or jax.__version_info__[:3] > _NEWEST_TESTED:
         return False
-    if jax.default_backend() != "cpu" or setting("jax_disable_jit"):
+    if not is_on_cpu(arrays) or setting("jax_disable_jit"):
         return False
     if jax.device_count() == 1 or _each_device_runs_its_own():
         return True

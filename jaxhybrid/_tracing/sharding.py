@@ -1,4 +1,4 @@
-"""Keeping the solver's constants on the mesh of its vectors.
+"""Where a run's arrays live, and keeping the solver's constants on the mesh of its vectors.
 
 JAX types an array by how it is spread over devices, and a constant starts with no such type. Loops and branches
 need both to agree. On one device these functions add nothing to a program.
@@ -11,7 +11,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._util.trees import Tree
+from jaxhybrid._util.trees import Tree, setting
+
+
+def is_on_cpu(arrays: Any) -> bool:
+    """Whether work on these arrays runs on a CPU. It follows those that were put on a device; a tracer shows none."""
+    for leaf in jax.tree.leaves(arrays):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform == "cpu"
+    default = setting("jax_default_device") or jax.default_backend()  # a device, or the name of a platform
+    return getattr(default, "platform", default) == "cpu"
 
 
 def zeros_like(x: Array) -> Array:
