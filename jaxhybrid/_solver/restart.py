@@ -4,7 +4,9 @@ A run has stalled when a search fails, when it has long made no progress, or whe
 then restarts, and a second stall with nothing gained ends it. Without a `gtol` a check comes first, which may end it.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,11 +31,7 @@ _BOLDEST = 100.0
 
 def between_searches(method: Method, state: State, point: Point) -> State:
     """Take the state through each phase that it comes to, until it asks for an evaluation or has ended."""
-    stop = method.stopping
-
-    def during(phase: Phase, function: Callable[..., State], state: State, *args: Point) -> State:
-        return when(state.is_in(phase) & ~state.done, lambda state: function(method, state, *args), state)
-
+    stop, during = method.stopping, functools.partial(_during, method)
     first, running = state.is_in(Phase.START, Phase.WARM_START), ~state.done
     state = when(first & running, lambda state: _after_start(state, point), state)
     if stop.gtol is None:
@@ -44,13 +42,17 @@ def between_searches(method: Method, state: State, point: Point) -> State:
         state = during(Phase.SURVEY, survey.after_survey, state, point)
         state = during(Phase.STALLED, _check_or_end, state)
         state = during(Phase.NEXT_PROBE, newton.next_probe, state)
-        state = during(Phase.NEXT_RAY, scout.next_ray, state)
-        state = during(Phase.VERDICT, _judge, state)
+        weighing = state.is_in(Phase.NEXT_RAY, Phase.VERDICT) & ~state.done
+        state = when(weighing, lambda state: _weigh(method, state), state)
     else:
         state = during(Phase.STALLED, _retry_or_end, state)
     restarting = state.is_in(Phase.DESCEND, Phase.RESTART) & ~state.done
     state = when(restarting, lambda state: _restart(method, state), state)
     return when(state.done & running & ~first, lambda state: _at_end(stop, state), state)
+
+
+def _during(method: Method, phase: Phase, function: Callable[..., State], state: State, *args: Any) -> State:
+    return when(state.is_in(phase) & ~state.done, lambda state: function(method, state, *args), state)
 
 
 def _at_end(stop: Stopping, state: State) -> State:
@@ -82,9 +84,16 @@ def _check_or_end(method: Method, state: State) -> State:
     return survey.begin(method, state)._replace(status=status)
 
 
-def _judge(method: Method, state: State) -> State:
-    """End the run, or have it try Newton's step."""
+def _weigh(method: Method, state: State) -> State:
+    """The choice of a ray and the verdict rest on the same evidence, which is then compiled only once."""
     stop, found = method.stopping, verdict.evidence(method.stopping, state)
+    state = _during(method, Phase.NEXT_RAY, scout.next_ray, state, verdict.is_worth_scouting(stop, found))
+    return _during(method, Phase.VERDICT, _judge, state, found)
+
+
+def _judge(method: Method, state: State, found: verdict.Evidence) -> State:
+    """End the run, or have it try Newton's step."""
+    stop = method.stopping
     fallback = where_code(verdict.is_plausible(stop, found), Status.CONVERGED, Status.NO_PROGRESS)
     slope = _slope_after_check(state, dot(state.g, state.check.z))
     status = where_code((jnp.abs(slope) > 0) & method.safeguarded, Status.RUNNING, fallback)

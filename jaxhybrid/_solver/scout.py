@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import bounds, scales, survey, verdict
+from jaxhybrid._solver import bounds, scales, survey
 from jaxhybrid._solver.state import Phase, Point, State, look_at, where_code
 from jaxhybrid._util.algebra import computed_once, dot, largest, norm
 
@@ -37,14 +37,14 @@ _CLEARLY = 100
 _OPEN = 0.1
 
 
-def next_ray(method: Method, state: State) -> State:
+def next_ray(method: Method, state: State, worthwhile: Array) -> State:
     """Ask for the first trial on the next ray, or go on to the verdict."""
     stop, check = method.stopping, state.check
     downhill = jnp.where(check.idle, -jnp.sign(state.g) * scales.sizes(state), 0)
     outwards = jnp.where(check.idle & (state.g == 0), state.x, 0)
     sloped, flat = largest(downhill) > 0, largest(outwards) > 0
 
-    worthwhile, ray = verdict.is_worth_scouting(stop, verdict.evidence(stop, state)), jnp.int32(len(Ray))
+    ray = jnp.int32(len(Ray))
     exists = True, check.level_ahead & ~check.asymptote, sloped, sloped, flat, flat
     for candidate in reversed(Ray):
         ray = where_code(worthwhile & (int(candidate) > check.ray) & exists[candidate], candidate, ray)
