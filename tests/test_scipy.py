@@ -217,7 +217,6 @@ def test_a_published_method_keeps_its_own_tolerance():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        ({"bounds": [(0, 1)] * 3}, "cannot take `bounds`"),
         ({"constraints": {"type": "eq", "fun": np.sum}}, "cannot take `constraints`"),
         ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "cannot take `constraints`"),
         ({"fun": lambda x: x}, "must return a scalar"),

@@ -12,6 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhybrid.interop._scipy_box import Box
+
 _EPS64, _EPS32 = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
 
 
@@ -45,10 +47,18 @@ class HostObjective:
     """x → (f, g) in float64. `nfev` and `njev` count as SciPy does: differences add to both."""
 
     def __init__(
-        self, fun: Any, jac: Any, args: tuple[Any, ...], step: Any, relative_step: Any, map_: Callable[..., Any]
+        self,
+        fun: Any,
+        jac: Any,
+        args: tuple[Any, ...],
+        box: Box,
+        step: Any,
+        relative_step: Any,
+        map_: Callable[..., Any],
     ) -> None:
         self._fun, self._jac = _WithArgs(fun, args), None if jac is None else _WithArgs(jac, args)
         self._step, self._relative_step, self._map = step, relative_step, map_
+        self.box = box
         self._last: tuple[np.ndarray, float, np.ndarray] | None = None
         self.nfev = self.njev = 0
         self.eps = _EPS64  # of the coarsest dtype that the functions have returned
@@ -108,7 +118,10 @@ class HostObjective:
         return g
 
     def _differences(self, x: np.ndarray, f: float, eps: float) -> np.ndarray:
-        """Forward differences. A step that x would absorb gives way to one relative to x."""
+        """One-sided differences inside the box, and zero for a fixed unknown.
+
+        A step that x would absorb gives way to one relative to x.
+        """
         size = np.where(x < 0, -1, 1) * np.maximum(1, np.abs(x))
         if self._relative_step is not None:
             h = self._relative_step * x
@@ -116,8 +129,11 @@ class HostObjective:
             h = self._step
         else:
             h = eps**0.5 if eps == _EPS64 else eps**0.5 * size
-        ahead = np.where(x + h == x, x + eps**0.5 * size, x + h)
-        points = (np.where(np.arange(x.size) == i, ahead, x) for i in range(x.size))
+        with np.errstate(over="ignore", invalid="ignore"):
+            ahead = self.box.neighbours(x, np.where(x + h == x, x + eps**0.5 * size, x + h))
+        g, free = np.zeros_like(x), np.flatnonzero(~self.box.fixed)
+        points = (np.where(np.arange(x.size) == i, ahead, x) for i in free)
         values = np.array([self._value(output) for output in self._map(self._fun, points)])
         with np.errstate(over="ignore", invalid="ignore"):
-            return (values - f) / (ahead - x)
+            g[free] = (values - f) / (ahead - x)[free]
+        return g

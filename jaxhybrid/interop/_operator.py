@@ -1,4 +1,4 @@
-"""A limited-memory H as SciPy's kind of operator. Importing this module imports SciPy."""
+"""H as SciPy's kind of operator. Importing this module imports SciPy."""
 
 from typing import Any
 
