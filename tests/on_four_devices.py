@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from objectives import distance, double_well
 
 import jaxhybrid as jh
@@ -89,6 +89,34 @@ def test_limited_memory_never_gathers_a_vector(kind, tree):
     assert res.hess_inv.stored.S.sharding.shard_shape((40, n)) == (40, n // 4)
     found = list(collectives(compiled.as_text()))
     assert found and all(kind == "all-reduce" and size <= 80 for kind, size in found)
+
+
+def test_bounds_on_a_sharded_x_gather_no_vector():
+    n = 4096
+    lower = np.linspace(-1, 1.5, n)
+    inputs = [split(array, AxisType.Explicit) for array in (np.zeros(n), np.linspace(-3, 3, n), lower)]
+
+    def solve(x0, target, lower):
+        return jh.minimize(lambda x: jnp.sum(jnp.cosh(x - target)), x0, lower=lower, upper=2.0, gtol=1e-7)
+
+    compiled = jax.jit(solve).lower(*inputs).compile()
+    res, expected = compiled(*inputs), np.clip(np.linspace(-3, 3, n), lower, 2)
+    assert res.success and res.x.sharding.shard_shape((n,)) == (n // 4,)
+    assert_allclose(res.x, expected, atol=1e-6)
+    assert_array_equal((res.x == lower) | (res.x == 2), (expected == lower) | (expected == 2))
+    found = list(collectives(compiled.as_text()))
+    assert found and all(kind == "all-reduce" and size <= 80 for kind, size in found)
+
+
+def test_bounded_multistart_over_a_mesh():
+    lower, mesh = np.array([-1.0, -np.inf]), mesh_of(AxisType.Auto)
+    many = jh.multistart(
+        distance, np.zeros((12, 2)), TARGETS, args_axes=0, mesh=mesh, lower=lower, upper=0.5, gtol=1e-9
+    )
+    expected = np.clip(TARGETS, lower, 0.5)
+    assert np.asarray(many.runs.success).all() and many.runs.x.sharding.shard_shape((12, 2)) == (3, 2)
+    assert_allclose(many.runs.x, expected, atol=1e-8)
+    assert_array_equal(np.asarray(many.runs.x)[expected != TARGETS], expected[expected != TARGETS])
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,9 +11,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
+from statsmodels.tools.numdiff import approx_hess
 
 OPTIMISED = True  # they run for seconds
 
@@ -84,6 +85,38 @@ def test_maximum_likelihood(picture):
     assert res.success
     assert_allclose(res.x, theta, rtol=1e-6)
     assert_allclose(errors, expected, rtol=1e-6)
+
+
+def test_bounded_likelihood():
+    """Against SciPy's L-BFGS-B and statsmodels' differences, on the likelihood with its whole covariance matrix."""
+    bounded = example("bounded_likelihood")
+    res, errors, runs = bounded.main(resamples=100)
+    design, invest = bounded.load()
+    effects = np.array([np.kron(np.eye(11), np.ones((20, 20))), np.kron(np.ones((11, 11)), np.eye(20)), np.eye(220)])
+    axes = np.linalg.eigh(effects.sum(axis=0))[1]  # the three matrices commute, so these are the axes of each
+    spectra = np.sum(axes * (effects @ axes), axis=1)
+    units = np.array([30, 0.01, 0.02, 3000, 100, 300])
+
+    def whole(scaled, table):
+        coefficients, variances = np.split(scaled * units, 2)
+        residuals, spectrum = (table - design @ coefficients).ravel() @ axes, variances @ spectra
+        return np.sum(residuals**2 / spectrum + np.log(spectrum)) / 2
+
+    def by_scipy(table):
+        bounds = [(None, None)] * 3 + [(0, None), (0, None), (1, None)]
+        return minimize(whole, [0, 10, 15, 2, 1, 8], (table,), bounds=bounds, tol=1e-12, options={"eps": 1e-6}).x
+
+    expected = by_scipy(invest)
+    assert res.success and runs.success.all()
+    assert_allclose(bounded.flat(res.x) / units, expected, atol=1e-3)
+    hessian = approx_hess(expected, whole, 1e-3, (invest,))
+    assert_allclose(bounded.flat(errors) / units, np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=1e-3)
+
+    draws = bounded.flat(runs.x)
+    assert_allclose(draws.std(axis=0)[:4], bounded.flat(errors)[:4], rtol=0.3)
+    assert draws[:, 4].min() == 0 and 0.3 < np.mean(draws[:, 4] == 0) < 0.7
+    on_bound = np.argmin(draws[:, 4])
+    assert_allclose(draws[on_bound] / units, by_scipy(bounded.simulate(res.x, design, 100)[on_bound]), atol=1e-3)
 
 
 def test_tune_regularisation(picture):

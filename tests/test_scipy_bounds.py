@@ -115,7 +115,7 @@ def test_maxcor_gives_way_to_a_dense_first_matrix():
 
 
 def test_a_start_on_a_bound_where_f_is_infinite_is_explained():
-    res = solve(lambda x: np.inf if x[0] == 0 else x[0], bounds=[(0, 1)])
+    res = solve(lambda x: np.inf if x[0] == 0 else x[0], -X0, bounds=[(0, 1)])
     assert res.status == 3 and "start strictly inside" in res.message
 
 
