@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 CUTEST ?= benchmarks/sets/cutest.txt
 NIST ?=
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -19,6 +19,9 @@ lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 bench: $(VENV)/has-peers
 	$(BIN)/python -m benchmarks $(if $(CUTEST),--cutest "$(CUTEST)") $(if $(NIST),--nist "$(NIST)")

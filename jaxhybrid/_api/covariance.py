@@ -71,7 +71,9 @@ def covariance(
     Args:
         res: What `minimize` returned, or the `best` or the `runs` of `multistart`.
         args_axes: With `runs`, which of `args` differ from run to run, as in `multistart`.
-        has_aux, autodiff, value_and_grad: As in `minimize`.
+        has_aux: As in `minimize`.
+        autodiff: As in `minimize`.
+        value_and_grad: As in `minimize`.
     """
     lanes = _lanes_of(res, args_axes)
     layout, leaves = _layout_of(res.x, lanes)

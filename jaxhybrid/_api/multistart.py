@@ -68,7 +68,7 @@ def multistart(
 ) -> MultiResult:
     """Minimise `fun(x, *args)` from each of `starts`. Keywords not listed here are those of `minimize`.
 
-    Called outside `jit` on a CPU it uses every core, and Ctrl-C stops it.
+    A lane is one run of the batch. Called outside `jit` on a CPU it uses every core, and Ctrl-C stops it.
 
     Args:
         starts: An array or a pytree whose leading axis is the batch; or a `Box` to draw them from.

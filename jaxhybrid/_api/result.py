@@ -23,7 +23,7 @@ class Result:
 
     Attributes:
         jac: The gradient, shaped like x; for complex x, in the convention of `jax.grad`.
-        status: A value of `Status`.
+        status: An integer array, which holds values of `Status`.
         nit: Accepted steps.
         nfev: Evaluations of value and gradient, the one at `x0` included.
         asymptote: The run succeeded, but x is no minimiser: f has settled, and stays level as x moves on.

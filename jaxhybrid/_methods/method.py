@@ -15,7 +15,8 @@ class Method(Part):
         curvature: None chooses by size between a dense H and limited memory.
         safeguarded: Scale the first H and the first step to the problem, and restart after a stall.
             The papers' algorithms do neither.
-        conjugate, diagonal: The options of a `LimitedMemory` that is chosen by size or by `memory`.
+        conjugate: That option of a `LimitedMemory` that is chosen by size or by `memory`.
+        diagonal: Likewise.
     """
 
     direction: Direction
