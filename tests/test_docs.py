@@ -12,6 +12,8 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 
+import jaxhybrid as jh
+
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 FENCED = re.compile(r"^ *```(?P<language>\w*)[^\n]*\n(?P<body>.*?)^ *```$", re.MULTILINE | re.DOTALL)
@@ -88,6 +90,17 @@ def test_the_python_blocks_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_relative_links_and_images_exist(page):
     assert broken_links(page) == []
+
+
+def test_the_reference_has_every_public_name():
+    text = read(ROOT / "docs" / "reference.md")
+    listed = re.findall(r"^::: jaxhybrid\.(\S+)", text, re.MULTILINE)
+    assert set(jh.__all__) - set(listed) == {"METHODS"} and "`METHODS`" in text
+
+
+def test_the_guide_to_failures_has_every_status_with_its_code():
+    rows = re.findall(r"^\| \[?`([A-Z_]+)`\S* \| (−?\d+) \|", read(ROOT / "docs" / "troubleshooting.md"), re.MULTILINE)
+    assert {name: int(code.replace("−", "-")) for name, code in rows} == jh.Status.__members__
 
 
 def test_a_failing_block_is_reported_at_its_line_and_leaves_no_setting_behind(tmp_path, monkeypatch):
