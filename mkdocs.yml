@@ -14,7 +14,7 @@ not_in_nav: /source/
 watch: [jaxhybrid]
 
 nav:
-  - index.md
+  - Home: index.md
   - Using it:
       - tutorial.md
       - api.md

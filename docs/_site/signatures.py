@@ -1,8 +1,10 @@
-"""A Griffe extension: the signatures of the classes whose constructors are made when they are imported."""
+"""Griffe extensions, which shape the classes of the reference. Griffe reads the source, and imports nothing."""
 
 from typing import Any
 
 import griffe
+
+_EITHER = griffe.ParameterKind.positional_or_keyword
 
 
 class Constructors(griffe.Extension):
@@ -21,7 +23,15 @@ class Constructors(griffe.Extension):
                 cls.del_member(name)
 
 
-_EITHER = griffe.ParameterKind.positional_or_keyword
+class Overrides(griffe.Extension):
+    """A method that only implements that of a base class is shown with the base class."""
+
+    def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
+        for cls in _classes(pkg):
+            inherited = {name for base in cls.mro() for name in base.members} - {"__init__"}
+            for name in inherited & cls.members.keys():
+                if cls[name].is_function and not cls[name].docstring:
+                    cls.del_member(name)
 
 
 def _classes(module: griffe.Module) -> list[griffe.Class]:
@@ -35,7 +45,8 @@ def _is_record(cls: griffe.Class) -> bool:
 
 
 def _is_dataclass(cls: griffe.Class) -> bool:
-    return any(decorator.callable_path == "dataclasses.dataclass" for decorator in cls.decorators)
+    """One that writes its own constructor does not count."""
+    return any(d.callable_path == "dataclasses.dataclass" and "init=False" not in str(d.value) for d in cls.decorators)
 
 
 def _fields(cls: griffe.Class) -> dict[str, Any]:
