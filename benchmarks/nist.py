@@ -76,14 +76,16 @@ def _errors_of_deviations(file: Path) -> tuple[float, float] | None:
 
 def compare_deviations(folder: Path) -> None:
     """From the nearer start, with no options. A fit is right within a tenth of a deviation, or to six digits."""
-    rows = []
-    for name in _NIST_MODELS:
-        row = [name]
-        for x64 in (True, False):
-            with jax.enable_x64(x64):
-                errors = _errors_of_deviations(folder / f"{name}.dat")
-            row += [f"{error:.0e}" for error in errors] if errors else ["no fit"] * 2
-        rows.append(row)
+
+    def row(dtype: str) -> list[Any]:
+        with jax.enable_x64(dtype == "float64"):
+            found = {name: _errors_of_deviations(folder / f"{name}.dat") for name in _NIST_MODELS}
         jax.clear_caches()
-    kinds = [f"{dtype}, {kind}" for dtype in ("float64", "float32") for kind in ("Gauss-Newton", "exact Hessian")]
-    report.publish("nist-deviations", "The largest relative error in each problem.", report.table(("", *kinds), rows))
+        names, errors = zip(*((name, errors) for name, errors in found.items() if errors), strict=True)
+        gauss_newton, exact = np.transpose(errors)
+        ours = f"{np.median(gauss_newton):.0e}", f"{gauss_newton.max():.0e}", names[gauss_newton.argmax()]
+        return [dtype, len(names), *ours, f"{np.median(exact):.0%}", f"{exact.max():.0%}"]
+
+    header = "", f"Fits that are right, of {len(_NIST_MODELS)}", "Median error", "Largest error", "On"
+    header += "Exact Hessian: median", "Exact Hessian: largest"
+    report.publish("nist-deviations", report.table(header, map(row, ("float64", "float32"))))

@@ -1,5 +1,6 @@
 """Profiles, tables and the command line."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -194,35 +195,39 @@ def test_bad_commands_fail_before_any_run(command, cause, stub, capsys):
     assert not stub
 
 
+def compact(table):
+    return re.sub(r" *\| *", "|", table)
+
+
 def test_replicating_2022_prints_the_papers_digits_beside_ours(tmp_path, capsys):
     assert main(["replicate", "2022", "--max-n", "3", "--out", str(tmp_path), "--quiet"]) == 0
-    printed = capsys.readouterr().out
-    assert "19, 8.0732e-07 [19, 8.0732e-07]" in printed
-    assert "5, 1.4372e-08 [5, 1.4372e-08]" in printed
-    assert "[96, 9.6801e-07]" in printed
+    printed = compact(capsys.readouterr().out)
+    assert "|raydan-2, n = 3|19|19|19|19|5|5|" in printed
+    assert "|raydan-2, n = 3|8.0732e-07|8.0732e-07|8.0732e-07|8.0732e-07|1.4372e-08|1.4372e-08|" in printed
+    assert "|96|" in printed and "|9.6801e-07|" in printed
     assert (tmp_path / "replication-2022.png").exists()
 
 
 def test_a_small_step_is_not_shown_as_solved():
     run = made_up("h2", 0, 17)._replace(solved=False, status="SMALL_STEP", gnorm=0.02)
-    assert _replicate._beside("1999", run, 0) == "17 (‖g‖ 2e-02) [F] SMALL_STEP"
+    assert _replicate._iterations("1999", run, 0) == ("17 SMALL_STEP", "F")
 
 
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        ("replicate 1999", "5 [55]"),
-        ("replicate 2014", "(100%) [99%]"),
-        ("replicate 2017", "(100%) [91%]"),
-        ("replicate 2018", "(100%) [98%]"),
-        ("sweep 2014", "3 (1.00, 1.00)"),
+        ("replicate 1999", "|5|55|"),
+        ("replicate 2014", "|100%|99%|"),
+        ("replicate 2017", "|100%|91%|"),
+        ("replicate 2018", "|100%|98%|"),
+        ("sweep 2014", "|bfgs-cg|solved|3|3|3|3|3|3|3|\n||iterations|1.00|"),
     ],
 )
 def test_reports(command, expected, stub, tmp_path, capsys, monkeypatch):
     problems = _specs.problems
     monkeypatch.setattr(_specs, "problems", lambda *arguments: problems(*arguments)[:1])
     assert main([*command.split(), "--out", str(tmp_path), "--quiet"]) == 0
-    assert expected in capsys.readouterr().out
+    assert expected in compact(capsys.readouterr().out)
     assert {path.suffix for path in tmp_path.iterdir()} == {".csv", ".png"}
 
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from objectives import rosenbrock
 
@@ -61,3 +62,9 @@ def test_a_curvature_model():
 def test_a_line_search():
     res = assert_same_run(jh.Method(QuasiNewton(), search=Halving()), jh.Method(QuasiNewton(), search=Bisection()))
     assert len(TRIALS) >= res.nfev - 1
+
+
+def test_memory_does_not_replace_a_model_in_silence():
+    method = jh.Method(QuasiNewton(), TextbookBFGS())
+    with pytest.warns(UserWarning, match="`memory=3` replaces the method's `TextbookBFGS`"):
+        jax.eval_shape(lambda: jh.minimize(rosenbrock, X0, method=method, memory=3, gtol=1e-6))

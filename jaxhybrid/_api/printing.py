@@ -35,7 +35,7 @@ def _rows(result: Any) -> list[tuple[str, str]]:
         ("|jac|", f"{np.hypot.reduce(gradient):.3g}{of_what}"),
         ("x", _brief(result.x)),
         *bounds,
-        ("nit", f"{result.nit} ({result.nfev} evaluations)"),
+        ("nit", f"{result.nit} ({result.nfev} evaluation{'' if result.nfev == 1 else 's'})"),
     ]
 
 

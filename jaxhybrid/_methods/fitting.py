@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
 from jaxhybrid._util.checks import refuse_beyond_memory
+from jaxhybrid._util.doubts import warn
 from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
 
 # A dense H solves more than limited memory does (docs/robustness.md). Up to here it takes at most 2 MB.
@@ -94,6 +95,8 @@ def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature 
         inherited = limited.replace(pairs=inherited.pairs)
     if stated is not None and (memory is None or not stated.learns or stated.is_dense):
         return limited if type(stated) is LimitedMemory else stated
+    if stated is not None and not type(stated).__module__.startswith("jaxhybrid."):
+        warn(f"`memory={memory!r}` replaces the method's `{type(stated).__name__}` by a built-in curvature model.")
     if pairs:
         return limited.replace(pairs=int(memory))  # type: ignore[arg-type]
     if memory is None and inherited is not None:

@@ -50,7 +50,7 @@ _AT_FLOOR = (
 
 _MESSAGES = {
     Status.RUNNING: "Not finished. Call `step` again, or pass the state to `minimize`.",
-    Status.CONVERGED: "Converged: the gradient meets `gtol`; or, without one, f cannot be lowered materially.",
+    Status.CONVERGED: "Converged: f cannot be lowered materially, or the tolerance that you gave is met.",
     Status.MAXITER: "Reached the iteration limit. Raise `maxiter`, or rescale the unknowns to similar sizes.",
     Status.MAXFEV: "Reached the evaluation limit. Raise `maxfev`, or rescale the unknowns to similar sizes.",
     Status.PRECISION: (

@@ -1,5 +1,7 @@
 """Each paper's experiment, with its figures beside ours."""
 
+from collections.abc import Callable, Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +60,8 @@ def replicate(year: str, folder: Path, max_n: int | None, progress: bool) -> Fin
     report = [] if max_n is None else [f"Only the problems with n ≤ {max_n}; the paper's figures are for all."]
     report += _summary.criteria(_summary.by_method(runs))
     for title, field in fields.items():
-        report += [f"{title}:", _shares(year, field) if year in SHARES else _iterations(year, field)]
+        tables = [_shares(year, field)] if year in SHARES else _by_problem(year, field)
+        report += [f"{title}:", *tables]
     return Findings(report, figure, picture)
 
 
@@ -89,37 +92,52 @@ def _shares(year: str, runs: list[Run]) -> str:
     fewest, fastest = _summary.best_shares(runs, "nit"), _summary.best_shares(runs, "seconds")
     rows = []
     for label, own in grouped.items():
-        ours = _summary.solved_share(own), f"{fewest[label]:.0%}", f"{fastest[label]:.0%}"
+        ours = sum(run.solved for run in own) / len(own), fewest[label], fastest[label]
         paper: Shares = SHARES[year][_name(label)]
-        cells = [mine if theirs is None else f"{mine} [{theirs}%]" for mine, theirs in zip(ours, paper, strict=True)]
+        pairs = [
+            (f"{mine:.0%}", "" if theirs is None else f"{theirs}%") for mine, theirs in zip(ours, paper, strict=True)
+        ]
         evaluations = _summary.times(_summary.relative(nfev[label], nfev[first]))
-        rows.append([_name(label), *cells, evaluations, _summary.failures(own)])
-    header = ["ours [paper]", "solved", "fewest iterations", "least time", f"evaluations / {first}", "failures"]
-    return _summary.layout(header, rows)
+        rows.append([_name(label), *chain(*pairs), evaluations, _summary.failures(own)])
+    shares = _with_paper(["solved", "fewest iterations", "least time"])
+    return _summary.layout([f"{len(grouped[first])} runs", *shares, f"evaluations / {first}", "failures"], rows)
 
 
-def _iterations(year: str, runs: list[Run]) -> str:
+def _with_paper(titles: Iterable[str]) -> list[str]:
+    """Each column of ours is followed by the paper's."""
+    return [word for title in titles for word in (title, "paper")]
+
+
+def _by_problem(year: str, runs: list[Run]) -> list[str]:
+    """Each run's iterations, and its final ‖g‖ if the paper prints that; then each method's totals."""
     grouped = _summary.by_method(runs)
     order = [(p.name, p.n, start) for p in collection(year) for start in range(len(p.starts))]
-    rows = []
-    for together in zip(*grouped.values(), strict=True):
-        name, n, start = case = together[0].case
-        place = f"{name}, n = {n}" + (f", start {start}" if year not in GRADIENT_NORMS else "")
-        rows.append([place, *(_beside(year, run, order.index(case)) for run in together)])
-    rows.append(["solved", *map(_summary.solved_share, grouped.values())])
+
+    def table(title: str, cells: Callable[[str, Run, int], tuple[str, str]]) -> str:
+        rows = []
+        for together in zip(*grouped.values(), strict=True):
+            name, n, start = case = together[0].case
+            place = f"{name}, n = {n}" + (f", start {start}" if year not in GRADIENT_NORMS else "")
+            rows.append([place, *chain(*(cells(year, run, order.index(case)) for run in together))])
+        return _summary.layout([title, *_with_paper(map(_name, grouped))], rows)
+
+    totals = [
+        [f"solved, of {len(runs) // len(grouped)}", *(sum(run.solved for run in own) for own in grouped.values())]
+    ]
     for measure in ("nfev", "seconds"):
         costs, first = _summary.costs(runs, measure), next(iter(grouped))
         relative = (_summary.times(_summary.relative(own, costs[first])) for own in costs.values())
-        rows.append([f"{_summary.MEASURES[measure]} / {_name(first)}", *relative])
-    return _summary.layout(["iterations: ours [paper]", *map(_name, grouped)], rows)
+        totals.append([f"{_summary.MEASURES[measure]} / {_name(first)}", *relative])
+    norms = [table("final ‖g‖", _norms)] if year in GRADIENT_NORMS else []
+    return [table("iterations", _iterations), *norms, _summary.layout(["in all", *map(_name, grouped)], totals)]
 
 
-def _beside(year: str, run: Run, index: int) -> str:
+def _iterations(year: str, run: Run, index: int) -> tuple[str, str]:
     """A run that missed the gradient test shows its status, also where the paper's step rule accepts it."""
-    name = _name(run.method)
-    ours, theirs = str(run.nit), str(ITERATIONS[year][name][index] or "F")
-    if year in GRADIENT_NORMS:
-        ours, theirs = f"{ours}, {run.gnorm:.4e}", f"{theirs}, {GRADIENT_NORMS[year][name][index]:.4e}"
-    elif not run.solved:
-        ours += f" (‖g‖ {run.gnorm:.0e})"
-    return f"{ours} [{theirs}]" + ("" if run.solved else f" {run.status}")
+    return str(run.nit) + ("" if run.solved else f" {run.status}"), str(
+        ITERATIONS[year][_name(run.method)][index] or "F"
+    )
+
+
+def _norms(year: str, run: Run, index: int) -> tuple[str, str]:
+    return f"{run.gnorm:.4e}", f"{GRADIENT_NORMS[year][_name(run.method)][index]:.4e}"

@@ -91,11 +91,11 @@ def sweep(name: str, folder: Path, max_n: int | None, progress: bool) -> Finding
 
     report = [f"{scope}. The baseline, {plan.baseline}, solves {scores[plan.baseline][0]}."]
     report += _summary.criteria(_summary.by_method(runs))
-    report.append("Each cell: runs solved (iterations, evaluations relative to the baseline where both solve).")
+    report.append("Iterations and evaluations are relative to the baseline, where both solve.")
     paragraphs = ["\n".join(report)]
     for panel in plan.panels:
-        rows = [[line, *(_cell(*scores[spec]) for spec in panel.specs(line))] for line in panel.lines]
-        paragraphs.append(_summary.layout([panel.setting, *(f"{value:g}" for value in panel.values)], rows))
+        rows = [row for line in panel.lines for row in _rows(line, [scores[spec] for spec in panel.specs(line)])]
+        paragraphs.append(_summary.layout([panel.setting, "", *(f"{value:g}" for value in panel.values)], rows))
     return Findings(paragraphs, figure, picture)
 
 
@@ -115,8 +115,10 @@ def _scores(runs: Sequence[Run], baseline: str) -> _Scores:
     }
 
 
-def _cell(solved: int, nit: float, nfev: float) -> str:
-    return str(solved) if np.isnan(nit) else f"{solved} ({nit:.2f}, {nfev:.2f})"
+def _rows(line: str, scores: Sequence[tuple[int, float, float]]) -> list[list[Any]]:
+    solved, nit, nfev = zip(*scores, strict=True)
+    relative = [["", name, *map(_summary.times, row)] for name, row in (("iterations", nit), ("evaluations", nfev))]
+    return [[line, "solved", *solved], *relative]
 
 
 def _styles(lines: Sequence[str]) -> dict[str, dict[str, Any]]:
