@@ -1,5 +1,6 @@
 """Strict JAX settings for every test. float64 is on; a test turns it off with `jax.enable_x64(False)`."""
 
+import gc
 import os
 
 import jax
@@ -9,6 +10,12 @@ from hypothesis import settings
 from jaxhybrid.bench import _programs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests spend their time compiling, and these two spare a third of it. JAX 0.12 has dropped the older emitters.
+_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (0, 11):
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+gc.set_threshold(100_000)  # tracing makes millions of objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

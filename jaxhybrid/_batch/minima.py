@@ -13,7 +13,7 @@ from jaxhybrid._util.trees import is_array
 XTOL = 1e-3
 # Two runs to one minimum differ in f by the rounding of a long sum, which stays below this many ε.
 _ROUNDINGS = 100
-# In float64 a run may stop well above the rounding: on an asymptote, by 3e-10 of f.
+# In float64 a run may stop well above the rounding: on an asymptote, by a few times 1e-10 of f.
 _LEFT_IN_FLOAT64 = 1e-8
 
 

@@ -6,7 +6,7 @@ The constants here and in the check were chosen on the tuning models of `benchma
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._methods.stopping import Stopping
+from jaxhybrid._methods.stopping import FINEST, Stopping
 from jaxhybrid._solver.state import State
 from jaxhybrid._util.algebra import Number, largest, total
 
@@ -89,8 +89,8 @@ def slight(stop: Stopping, state: State) -> Array:
 
 
 def remainder(stop: Stopping, state: State, share: float = 0.0) -> Array:
-    """What a run may leave of an asymptote: by default 4e-4 of f in float32, and 3e-10 in float64."""
-    share = share or 30 * stop.hidden
+    """What a run may leave of an asymptote: by default 4e-4 of f in float32, and 1e-10 in float64."""
+    share = share or (30 if stop.hidden > FINEST else 10) * stop.hidden
     capped = jnp.minimum(share_of_f(stop, state, share), share * _LARGE_F)
     return jnp.maximum(capped, visible(stop, state)) + stop.wanted / 2 * size_of_f(state)
 

@@ -13,6 +13,8 @@ from jaxhybrid._util.algebra import dot, dots, largest, total
 # A survey that changes f by more than this share of its size is too long to show a curvature, as it is where an unknown
 # is far larger than the range in which it matters. It is then shortened, a few times at most.
 _LINEAR, _MOST_SURVEYS = 1e-3, 6
+# In units of rounding. The best float can lie half a unit from a minimum, and the verdict needs ten times its gradient.
+_SHORTEST = 10
 # One survey gives each unknown's curvature only up to a chance factor, so none counts as less than this share of the
 # mean.
 DOUBT = 0.01
@@ -46,7 +48,7 @@ def after_survey(method: Method, state: State, point: Point) -> State:
     expected = limit + total(bending) + jnp.abs(dot(state.g, state.d))
     lost = ~(jnp.abs(point.fun - state.fun) <= expected) | jnp.isnan(point.gnorm)
     fitting = check.lengths * jnp.where(lost, 0.01, jnp.sqrt(limit / bending))
-    fitting = jnp.maximum(jnp.fmin(fitting, share(stop) * sizes), 4 * stop.eps * jnp.abs(state.x))
+    fitting = jnp.maximum(jnp.fmin(fitting, share(stop) * sizes), _SHORTEST * stop.eps * jnp.abs(state.x))
     again = (largest(check.lengths / fitting + fitting / check.lengths) > 3) & (check.looks + 1 < _MOST_SURVEYS)
     lengths = jnp.where(again, fitting, check.lengths)
 

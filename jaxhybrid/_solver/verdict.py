@@ -104,7 +104,7 @@ def is_plausible(stop: Stopping, found: Evidence) -> Array:
     short = found.step <= max(_SHORT, stop.eps) + 3 * stop.wanted
     # A long step must be explained by the noise of the gradient, which a constant in f does not add to.
     no_constant = jnp.where(found.noise < found.visible, found.noise / found.visible, 1)
-    by_chance = 3 * found.noise + no_constant * found.slight / 10
+    by_chance = no_constant * (3 * found.noise + found.slight / 10)
     small = found.gain <= jnp.where(short, found.lenient + found.visible + found.grain, by_chance)
     explained = small & (found.left <= found.lenient + 30 * found.noise + found.grain)
     along_level = found.level & (found.gain <= no_constant * found.remainder)
