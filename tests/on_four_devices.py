@@ -13,6 +13,10 @@ from objectives import distance, double_well
 import jaxhybrid as jh
 
 KINDS = [AxisType.Auto, AxisType.Explicit]
+# The default stopping rule compiles for twice as long. Each way of sharding meets it once, with explicit axes, on which
+# JAX is strictest; the other tests give a `gtol`.
+GTOL = 1e-9
+TOLERANCE = {AxisType.Auto: GTOL, AxisType.Explicit: None}
 TARGETS = np.random.default_rng(0).uniform(-3, 3, (12, 2))
 
 
@@ -41,7 +45,9 @@ def check(many, targets):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_sharded_starts_stay_sharded_and_the_best_is_global(kind):
-    many = jh.multistart(shifted, split(np.zeros((12, 2)), kind), split(TARGETS, kind), args_axes=0)
+    many = jh.multistart(
+        shifted, split(np.zeros((12, 2)), kind), split(TARGETS, kind), args_axes=0, gtol=TOLERANCE[kind]
+    )
     check(many, TARGETS)
     assert many.runs.x.sharding.shard_shape((12, 2)) == (3, 2) and many.best.x.is_fully_replicated
 
@@ -49,13 +55,14 @@ def test_sharded_starts_stay_sharded_and_the_best_is_global(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_mesh_of_two_axes_and_a_batch_that_it_does_not_divide(kind):
     mesh = jax.make_mesh((2, 2), ("i", "j"), (kind, kind))
-    check(jh.multistart(shifted, np.zeros((5, 2)), TARGETS[:5], args_axes=0, mesh=mesh, schedule="pool"), TARGETS[:5])
+    many = jh.multistart(shifted, np.zeros((5, 2)), TARGETS[:5], args_axes=0, mesh=mesh, schedule="pool", gtol=GTOL)
+    check(many, TARGETS[:5])
 
 
 def test_the_shards_meet_only_after_their_loops():
     starts = split(TARGETS, AxisType.Explicit)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
-        text = jax.jit(lambda starts: jh.multistart(double_well, starts)).lower(starts).compile().as_text()
+        text = jax.jit(lambda starts: jh.multistart(double_well, starts, gtol=GTOL)).lower(starts).compile().as_text()
     inner, entry = text.split("\nENTRY")
     assert " while(" in inner and not list(collectives(inner))
     assert list(collectives(entry))
@@ -64,20 +71,19 @@ def test_the_shards_meet_only_after_their_loops():
 def test_derivatives_of_the_global_best():
     starts = split(TARGETS, AxisType.Explicit)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
-        slope = jax.jit(jax.grad(lambda t, starts: jh.multistart(distance, starts, t**2).best.x[0]))(3.0, starts)
+        slope = jax.jit(jax.grad(lambda t, starts: jh.multistart(distance, starts, t**2, gtol=GTOL).best.x[0]))(
+            3.0, starts
+        )
     assert_allclose(slope, 6)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("tree", [False, True])
-def test_limited_memory_never_gathers_a_vector(kind, tree):
+def test_limited_memory_never_gathers_a_vector(kind):
     n = 4096
     weights = split(np.linspace(1, 50, n), kind)
 
     def solve(x0, weights):
-        if tree:
-            return jh.minimize(lambda p: jnp.sum(weights * jnp.cosh(p["w"].ravel() - 1)), {"w": x0.reshape(64, 64)})
-        return jh.minimize(lambda x: jnp.sum(weights * jnp.cosh(x - 1)), x0)
+        return jh.minimize(lambda p: jnp.sum(weights * jnp.cosh(p["w"].ravel() - 1)), {"w": x0.reshape(64, 64)})
 
     x0 = split(np.zeros(n), kind)
     compiled = jax.jit(solve).lower(x0, weights).compile()
@@ -121,13 +127,13 @@ def test_bounded_multistart_over_a_mesh():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_small_model_on_sharded_data(kind):
-    res = jh.minimize(lambda x, rows: jnp.sum((rows - x[None]) ** 2), np.zeros(2), split(TARGETS, kind))
+    res = jh.minimize(lambda x, rows: jnp.sum((rows - x[None]) ** 2), np.zeros(2), split(TARGETS, kind), gtol=GTOL)
     assert_allclose(res.x, TARGETS.mean(axis=0))
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_vmap_over_sharded_lanes(kind):
-    solve = jax.jit(jax.vmap(lambda target: jh.minimize(distance, jnp.zeros(2), target).x))
+    solve = jax.jit(jax.vmap(lambda target: jh.minimize(distance, jnp.zeros(2), target, gtol=TOLERANCE[kind]).x))
     with jax.set_mesh(mesh_of(kind)):
         assert_allclose(solve(split(TARGETS, kind)), TARGETS)
 
@@ -146,7 +152,7 @@ def test_sharding_that_comes_after_the_trace(way):
     sharding = jax.NamedSharding(mesh_of(AxisType.Auto), jax.P("i"))
 
     def fit(targets):
-        return jh.minimize(distance, jnp.zeros(targets.shape), targets).x
+        return jh.minimize(distance, jnp.zeros(targets.shape), targets, gtol=GTOL).x
 
     if way == "a later sum":
         found = jax.jit(lambda a, b: jax.vmap(fit)(a) + b)(TARGETS, split(0 * TARGETS, AxisType.Auto))

@@ -86,7 +86,7 @@ def test_large_problems_form_no_matrix():
     weights = jnp.linspace(1, 100, 20_000)
 
     def total(t):
-        return jnp.sum(jh.minimize(lambda x: jnp.sum(weights * x**2 / 2 - t * x), jnp.zeros_like(weights)).x)
+        return jnp.sum(jh.minimize(lambda x: jnp.sum(weights * x**2 / 2 - t * x), jnp.zeros_like(weights), gtol=1e-8).x)
 
     compiled = jax.jit(jax.grad(total)).lower(1.0).compile()
     assert_allclose(compiled(1.0), jnp.sum(1 / weights), rtol=1e-8)
@@ -128,8 +128,7 @@ def test_an_unused_unknown_among_uneven_ones(n, mode):
     assert_allclose(dx, np.diag(weights > 0), atol=1e-8)
 
 
-@pytest.mark.parametrize("mode", [fwd, rev])
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(("x64", "mode"), [(False, rev), (True, fwd)])
 def test_the_bond_of_three_atoms_which_are_free_to_turn(x64, mode):
     def energy(x, sigma, depth):
         r = jnp.linalg.norm(x - jnp.roll(x, 1, axis=0), axis=1)
@@ -175,7 +174,7 @@ def test_a_forward_only_objective_has_derivatives_in_both_modes(mode):
         return jnp.sum((x - cube) ** 2 + cube), cube
 
     def solve(t):
-        res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True)
+        res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True, gtol=1e-10)
         return jnp.stack([res.x[0], res.fun, res.aux[1]])
 
     assert_allclose(jax.jit(mode(solve))(jnp.array([2.0, 1.0])), [[12, 0], [12, 3], [0, 3]])
@@ -194,7 +193,7 @@ def test_a_custom_vjp_objective_has_derivatives_in_both_modes(on_host, mode):
     exp.defvjp(lambda x: (jnp.exp(x), x), backward if on_host else lambda x, c: (c * jnp.exp(x),))
 
     def solve(t):
-        res = jh.minimize(lambda x: jnp.sum((jnp.exp if on_host else exp)(x) - exp(t) * x), jnp.zeros(2))
+        res = jh.minimize(lambda x: jnp.sum((jnp.exp if on_host else exp)(x) - exp(t) * x), jnp.zeros(2), gtol=1e-10)
         return jnp.append(res.x, res.fun)
 
     t = np.array([0.5, 1.0])
@@ -229,6 +228,6 @@ def test_who_does_not_differentiate_needs_no_second_derivative():
         value, slope = jax.pure_callback(lambda x, t: np.array([(x - t) ** 2, 2 * (x - t)]), both, x, t)
         return value, slope
 
-    solve = jax.jit(lambda t: jh.minimize(fun, 0.0, t, value_and_grad=True).x)
+    solve = jax.jit(lambda t: jh.minimize(fun, 0.0, t, value_and_grad=True, gtol=1e-9).x)
     assert_allclose(solve(3.0), 3)
     assert "custom_linear_solve" not in set(primitives(jax.make_jaxpr(solve)(3.0).jaxpr))

@@ -21,6 +21,8 @@ CASES = {
     "a short step whose gain may be noise": ({"gain": 5e-4}, "plausible"),
     "the same gain along a curved valley": ({"gain": 2e-4, "step": 0.1}, "no"),
     "the same, where the scouts found level ground": ({"gain": 2e-4, "step": 0.1, "level": True}, "plausible"),
+    "the same, promised along a flat direction": ({"gain": 2e-4, "step": 0.1, "bent": True}, "plausible"),
+    "a flat direction that promises much": ({"gain": 8e-4, "step": 0.1, "bent": True}, "no"),
     "a material gain": ({"gain": 1e-2}, "no"),
     "a kink": ({"flattened": False}, "no"),
     "a gradient that misses a slope": ({"refuted": True}, "no"),

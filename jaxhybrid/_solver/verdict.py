@@ -43,6 +43,7 @@ class Evidence(NamedTuple):
     grain: Array  # by how much the last digit of x changes f
     # Findings
     solved: Array  # the probes have left nothing to find
+    bent: Array  # one of them found no minimum within a whole size
     flattened: Array  # the gradient has all but vanished
     refuted: Array  # a scout has found lower ground, or f has a slope that the gradient lacks
     exact_fit: Array  # the last digits of x explain all of f
@@ -72,6 +73,7 @@ def evidence(stop: Stopping, state: State) -> Evidence:
         drop=scales.drop(state),
         grain=jnp.minimum(stop.eps * total(jnp.abs(state.g * state.x)), _COARSEST * scales.lenient(stop, state)),
         solved=newton.is_solved(stop, state),
+        bent=check.bends > 0,
         flattened=steepness <= _FLATTENED * check.steepest + 100 * slight,
         refuted=check.misleading | check.lower,
         exact_fit=jnp.abs(state.fun) <= _EXACT_FIT * newton.left(stop, state, state.g),
@@ -104,7 +106,8 @@ def is_plausible(stop: Stopping, found: Evidence) -> Array:
     short = found.step <= max(_SHORT, stop.eps) + 3 * stop.wanted
     # A long step must be explained by the noise of the gradient, which a constant in f does not add to.
     no_constant = jnp.where(found.noise < found.visible, found.noise / found.visible, 1)
-    by_chance = no_constant * (3 * found.noise + found.slight / 10)
+    # Along a flat direction that noise promises far more, since nothing bounds the step but the size of x.
+    by_chance = no_constant * (3 * found.noise + jnp.where(found.bent, found.remainder, found.slight / 10))
     small = found.gain <= jnp.where(short, found.lenient + found.visible + found.grain, by_chance)
     explained = small & (found.left <= found.lenient + 30 * found.noise + found.grain)
     along_level = found.level & (found.gain <= no_constant * found.remainder)
