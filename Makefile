@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 CUTEST ?= benchmarks/sets/cutest.txt
 NIST ?=
 
-.PHONY: demo test lint docs bench
+.PHONY: demo quick test lint docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -14,6 +14,11 @@ demo: $(VENV)/has-demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The solver's verdicts, formulas and stored formats, and whatever needs little compiling.
+QUICK = algebra bench_csv coefficients curvature imports keywords linesearch problems stalls theorems verdict
+quick: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK:%=tests/test_%.py)
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check

@@ -68,13 +68,23 @@ def _curved(n: int) -> fits.Case:
     return fits.Case("curved", objectives.rosenbrock(n), jnp.full(n, -1.2), (), 1e-5)
 
 
-def _rows(cases: list[fits.Case], variants: fits.Variants) -> list[str]:
-    """One table of milliseconds and one of evaluations, each ending with geometric means over the first column."""
+def _tables(cases: list[fits.Case], variants: fits.Variants) -> tuple[str, list[str]]:
+    """The geometric means over the first variant; and each case's milliseconds and evaluations."""
     found = [fits.measure(case, variants, with_peers=False) for case in cases]
     ms = {name: np.array([1e3 * one[name].seconds for one in found]) for name in variants}
     nfev = {name: np.array([one[name].nfev for one in found]) for name in variants}
     first = next(iter(variants))
-    return ["ms", fits.table(cases, ms, ms[first], first), "Evaluations", fits.table(cases, nfev, nfev[first], first)]
+    means = [
+        [title, *(f"{report.relative(own, costs[first]):.2f}" for own in costs.values())]
+        for title, costs in (("Evaluations", nfev), ("Time", ms))
+    ]
+    details = [
+        "ms",
+        fits.table(cases, ms, ms[first], first),
+        "Evaluations",
+        fits.table(cases, nfev, nfev[first], first),
+    ]
+    return report.table(("", *variants), means), details
 
 
 def main() -> None:
@@ -84,6 +94,7 @@ def main() -> None:
         "20 pairs": {"memory": 20},
     }
     with jax.enable_x64(True):
-        by_size = _rows([make(n) for make in (_cheap, _costly, _curved) for n in SIZES], kinds)
-        by_pairs = _rows(fits.cases(), {f"{m} pairs": {"memory": m} for m in PAIRS})
-    report.publish("memory", "A dense H or pairs", *by_size, "The number of pairs", *by_pairs)
+        by_size = _tables([make(n) for make in (_cheap, _costly, _curved) for n in SIZES], kinds)
+        by_pairs = _tables(fits.cases(), {f"{m} pairs": {"memory": m} for m in PAIRS})
+    report.publish("memory", by_size[0], by_pairs[0])
+    report.publish("memory-details", "A dense H or pairs", *by_size[1], "The number of pairs", *by_pairs[1])
