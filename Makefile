@@ -13,12 +13,12 @@ demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The solver's verdicts, formulas and stored formats, and whatever needs little compiling.
 QUICK = algebra bench_csv coefficients curvature imports keywords linesearch problems stalls theorems verdict
 quick: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(QUICK:%=tests/test_%.py)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(QUICK:%=tests/test_%.py)
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check

@@ -7,6 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxhybrid._tracing import cache
 from jaxhybrid.bench import _programs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -19,16 +20,34 @@ gc.set_threshold(100_000)  # tracing makes millions of objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+cache._MOST_ENTRIES *= 2  # so that the commonest solves last from one module to the next
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
 
+# Each worker takes a file at a time. With the slowest first, both finish together.
+_SLOWEST = ["stopping", "hard_cases", "hard_inputs", "devices", "derivatives", "examples", "calls", "bounds"]
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}": place for place, name in enumerate(_SLOWEST)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _compile_quickly_and_release(request):
-    """A third of the time to compile goes into optimising. `OPTIMISED = True` in a module keeps that."""
-    jax.config.update("jax_disable_most_optimizations", not getattr(request.module, "OPTIMISED", False))
+def _compile_quickly(request):
+    """A third of the time to compile goes into optimising. `OPTIMISED = True` in a module keeps that.
+
+    The other modules share their compiled solves.
+    """
+    optimised = getattr(request.module, "OPTIMISED", False)
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+    if optimised:
+        jax.clear_caches()
     yield
-    jax.clear_caches()
+    if optimised:
+        jax.clear_caches()
 
 
 @pytest.fixture

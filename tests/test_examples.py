@@ -16,22 +16,11 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from statsmodels.tools.numdiff import approx_hess
 
-OPTIMISED = True  # they run for seconds
-
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def example(name):
     return types.SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _compile_quickly():
-    """At these sizes, optimising a program takes far longer than running it."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

@@ -65,7 +65,7 @@ def test_the_schedules_agree_inside_jit():
         def fun(x, weight):
             return rosenbrock(x) * (1 + weight), x[0]
 
-        options = {"args_axes": 0, "has_aux": True, "maxiter": 6, "keep_hess_inv": True}
+        options = {"args_axes": 0, "has_aux": True, "maxiter": 6, "gtol": 0.0, "keep_hess_inv": True}
         return jax.jit(lambda s: jh.multistart(fun, s, limits, schedule=schedule, **options))(starts)
 
     first, *others = map(solve, SCHEDULES)
@@ -89,7 +89,7 @@ def test_args_axes_follow_vmap():
     t, slopes = np.linspace(0, 1, 5), np.array([1.0, 2.0, 3.0])
     data = {"t": t, "y": np.outer(t, slopes)}
     starts = {"slope": np.zeros(3), "offset": np.zeros(3)}
-    runs = jh.multistart(fun, starts, (data, 1.0), args_axes=({"t": None, "y": 1}, None)).runs
+    runs = jh.multistart(fun, starts, (data, 1.0), args_axes=({"t": None, "y": 1}, None), gtol=1e-9).runs
     assert_allclose(runs.x["slope"], slopes)
     assert_allclose(runs.x["offset"], -1)
 
@@ -141,7 +141,7 @@ def test_ctrl_c_stops_the_run():
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            jh.multistart(fun, jnp.ones(100_000, jnp.float32), value_and_grad=True, schedule="sequential")
+            jh.multistart(fun, jnp.ones(100_000, jnp.float32), value_and_grad=True, schedule="sequential", gtol=0)
     finally:
         signal.signal(signal.SIGINT, handler)
     for thread in set(threading.enumerate()) - before:

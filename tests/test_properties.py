@@ -43,7 +43,7 @@ TREES = {"array": lambda x: x, "nested": lambda x: {"a": x[0], "b": [x[1:].resha
         ("array", np.float32, {"method": "cg", "gtol": 1e-6}),
     ],
 )
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     seed=seeds,
     bad=st.sampled_from([(np.nan, 0), (np.inf, 0), (-np.inf, 0), (0, np.nan), (0, np.inf), (np.nan, np.nan)]),

@@ -43,6 +43,14 @@ def test_steps_follow_the_unbroken_run(memory):
     assert_same(jh.step(fun, state, memory=memory), state)
 
 
+def test_init_and_step_compile_the_loop_once(caplog):
+    state = jh.init(fun, X0, gtol=np.inf)
+    assert state.done and state.nfev == 1
+    with jax.log_compiles():
+        assert jh.step(fun, jh.init(fun, X0, gtol=1e-6), gtol=1e-6).nit == 1
+    assert not [message for message in caplog.messages if message.startswith("Compiling")]
+
+
 def test_a_larger_budget_reopens_a_run():
     paused = jh.step(fun, jh.init(fun, X0), iterations=100, maxiter=10)
     assert (paused.nit, paused.status) == (10, jh.Status.MAXITER)

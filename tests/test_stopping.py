@@ -22,7 +22,8 @@ both_precisions = pytest.mark.parametrize("x64", [False, True])
 
 def runs(fun, starts, *data, x64, **options):
     with jax.enable_x64(x64):
-        return jax.device_get(jh.multistart(fun, np.array(starts, float), data, args_axes=0, **options).runs)
+        options = {"args_axes": 0, "schedule": "sequential"} | options  # a pool takes twice as long to compile
+        return jax.device_get(jh.multistart(fun, np.array(starts, float), data, **options).runs)
 
 
 def test_unknowns_in_unlike_units():

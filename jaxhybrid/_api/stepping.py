@@ -38,7 +38,9 @@ def init(
     options["method"] = as_in_format(options.get("method", "bfgs-cg"), format)
     layout, x = Layout.of(x0, "x0")
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0)
-    return in_format(_advance(loop, inputs, 0), format)
+    # The first evaluation is made by the program of `step`, which is then compiled for both.
+    blank = loop.objective.compiled(_blank, loop)(inputs)
+    return in_format(_advance(loop, inputs._replace(start=blank, hess_inv0=None), 0), format)
 
 
 def step(
@@ -84,7 +86,8 @@ def _types(tree: Any) -> list[str]:
 
 
 def _blank(loop: Loop, inputs: Inputs) -> State:
-    return loop.begin(loop.prepare(inputs)).state
+    state = loop.begin(loop.prepare(inputs)).state
+    return state._replace(x=loop.objective.layout.unravel(state.x))
 
 
 def _advance(loop: Loop, inputs: Inputs, iterations: int | Array) -> State:

@@ -61,7 +61,8 @@ def initial_state(
 def resume(method: Method, state: State, limits: tuple[Array, Array] | None = None) -> State:
     """Reopen a run that a budget or a callback ended, under the budgets of `method`."""
     paused = jnp.isin(state.status, jnp.int32([Status.MAXITER, Status.MAXFEV, Status.STOPPED]))
-    state = within_budget(method, state._replace(status=where_code(paused, Status.RUNNING, state.status)))
+    reopened = within_budget(method, state._replace(status=where_code(paused, Status.RUNNING, state.status)))
+    state = select(state.nfev > 0, reopened, state)
     if limits is None or state.bounds is None:
         return state
     other = any_of((limits[0] != state.bounds.lower) | (limits[1] != state.bounds.upper))
