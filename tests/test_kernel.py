@@ -72,7 +72,7 @@ def everything(x):
     i = jnp.sum(flags) % 4
     v = lax.dynamic_update_index_in_dim(v, lax.dynamic_index_in_dim(x, i), i, 0)
     v += jax.grad(lambda x: jnp.sum(jax.checkpoint(common)(x)))(x) + lax.optimization_barrier(jnp.tile(x[:2], 2))
-    v = lax.cond(x[0] > 0.5, jnp.sin, jax.custom_batching.custom_vmap(jnp.cos), v)
+    v = lax.cond(x[0] > 0.5, jnp.sin, jnp.cos, v) + jax.custom_batching.sequential_vmap(jnp.cos)(x)
     v = lax.scan(lambda total, item: (total + item, total), x[0], v)[1]
     return lax.while_loop(lambda v: v.sum() < 100, lambda v: v + 7, v)
 

@@ -65,6 +65,9 @@ def test_a_line_search():
 
 
 def test_memory_does_not_replace_a_model_in_silence():
-    method = jh.Method(QuasiNewton(), TextbookBFGS())
-    with pytest.warns(UserWarning, match="`memory=3` replaces the method's `TextbookBFGS`"):
+    class Undeclared(TextbookBFGS):
+        is_dense = False
+
+    method = jh.Method(QuasiNewton(), Undeclared())
+    with pytest.warns(UserWarning, match="`memory=3` replaces the method's `Undeclared`"):
         jax.eval_shape(lambda: jh.minimize(rosenbrock, X0, method=method, memory=3, gtol=1e-6))
