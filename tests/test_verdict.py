@@ -23,6 +23,7 @@ CASES = {
     "the same, where the scouts found level ground": ({"gain": 2e-4, "step": 0.1, "level": True}, "plausible"),
     "the same, promised along a flat direction": ({"gain": 2e-4, "step": 0.1, "bent": True}, "plausible"),
     "a flat direction that promises much": ({"gain": 8e-4, "step": 0.1, "bent": True}, "no"),
+    "a flat direction never allows less": ({"gain": 9e-6, "step": 0.1, "bent": True, "remainder": 1e-7}, "plausible"),
     "a material gain": ({"gain": 1e-2}, "no"),
     "a kink": ({"flattened": False}, "no"),
     "a gradient that misses a slope": ({"refuted": True}, "no"),

@@ -107,7 +107,9 @@ def is_plausible(stop: Stopping, found: Evidence) -> Array:
     # A long step must be explained by the noise of the gradient, which a constant in f does not add to.
     no_constant = jnp.where(found.noise < found.visible, found.noise / found.visible, 1)
     # Along a flat direction that noise promises far more, since nothing bounds the step but the size of x.
-    by_chance = no_constant * (3 * found.noise + jnp.where(found.bent, found.remainder, found.slight / 10))
+    by_chance = no_constant * (
+        3 * found.noise + jnp.maximum(found.slight / 10, jnp.where(found.bent, found.remainder, 0))
+    )
     small = found.gain <= jnp.where(short, found.lenient + found.visible + found.grain, by_chance)
     explained = small & (found.left <= found.lenient + 30 * found.noise + found.grain)
     along_level = found.level & (found.gain <= no_constant * found.remainder)
