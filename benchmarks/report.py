@@ -8,7 +8,6 @@ A page under docs/ asks for the output of `publish(NAME, ...)` with two lines, a
 
 import contextlib
 import contextvars
-import os
 import platform
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,6 +16,8 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from jaxhybrid._batch.threads import cores
 
 FOLDER = Path("results")
 DOCS = Path(__file__).parent.parent / "docs"
@@ -82,7 +83,7 @@ def _machine() -> str:
     device, cpuinfo = jax.devices()[0], Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.+)", cpuinfo.read_text() if cpuinfo.exists() else "")
     processor = model[1].strip() if model else platform.processor() or platform.machine()
-    hardware = f"{processor}, {os.cpu_count()} cores" if device.platform == "cpu" else device.device_kind
+    hardware = f"{processor}, {cores()} core{'s' * (cores() > 1)}" if device.platform == "cpu" else device.device_kind
     return f"JAX {jax.__version__}, Python {platform.python_version()}, {hardware}"
 
 
