@@ -15,7 +15,7 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-# The solver's verdicts, formulas and stored formats, and whatever needs little compiling.
+# The solver's formulas and verdicts, and whatever else needs little compiling.
 QUICK = algebra bench_csv coefficients curvature imports keywords linesearch problems stalls theorems verdict
 quick: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(QUICK:%=tests/test_%.py)

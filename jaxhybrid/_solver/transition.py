@@ -20,7 +20,7 @@ from jaxhybrid._solver.state import Check, Phase, Point, State, search_along, wh
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import lockstep
 from jaxhybrid._tracing.sharding import cond, zeros_like
-from jaxhybrid._util.algebra import any_of, computed_once, dot, norm, norm_and_dots
+from jaxhybrid._util.algebra import any_of, computed_once, dot, never_copied, norm, norm_and_dots
 from jaxhybrid._util.trees import select
 from jaxhybrid.curvature._model import Pair
 from jaxhybrid.directions import Step
@@ -104,9 +104,8 @@ def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: A
 
 def _evaluated(state: State, x: Array, fun: Array, g: Array, aux: Any) -> tuple[Point, Sample]:
     """An evaluation as a point to move to, and as a sample along the search."""
-    # Two copies of the formula of f could round differently, and a tie would then pass for a decrease. JAX 0.10 copies
-    # formulas across a barrier, but never a division.
-    fun = computed_once(fun / computed_once(jnp.ones_like(fun)))
+    # Two copies of the formula of f could round differently, and a tie would then pass for a decrease.
+    fun = never_copied(fun)
     # The slope also tells whether x is finite, which spares a pass over it.
     d, box = jnp.where(jnp.isfinite(x), state.d, jnp.nan), state.bounds
     if box is None:

@@ -134,3 +134,10 @@ def outer(u: Array, v: Array) -> Array:
 def computed_once(value: Tree) -> Tree:
     """`value`, computed in one place. XLA would compile a copy of its formula for each result that uses it."""
     return lax.optimization_barrier(value)
+
+
+def never_copied(value: Array) -> Array:
+    """`computed_once` for a costly number or flag. JAX 0.10 copies formulas across a barrier, but never a division."""
+    number = value.astype(jnp.float32) if value.dtype == bool else value
+    number = computed_once(number / computed_once(jnp.ones_like(number)))
+    return number > 0 if value.dtype == bool else number

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.algebra import Number, computed_once
+from jaxhybrid._util.algebra import Number, never_copied
 from jaxhybrid._util.doubts import doubt, doubt_callable
 from jaxhybrid._util.part import Part
 from jaxhybrid._util.trees import select
@@ -79,8 +79,9 @@ class LineSearch(Part):
 
     def retry(self, search: Search, trial: Sample, noise: Array) -> tuple[Search, Array]:
         """The search after a trial that it did not accept, and whether it has failed."""
-        lo, hi = select(computed_once(self.too_far(search, trial, noise)), (search.lo, trial), (trial, search.hi))
-        t = computed_once(jnp.minimum(self.next_trial(search, lo, hi, noise), search.t_max))
+        # With copies of these formulas even a tiny solve passes 1,000 flops, from which JAX hands a call to a thread.
+        lo, hi = select(never_copied(self.too_far(search, trial, noise)), (search.lo, trial), (trial, search.hi))
+        t = never_copied(jnp.minimum(self.next_trial(search, lo, hi, noise), search.t_max))
         t_best, f_best = select(trial.f < search.f_best, (trial.t, trial.f), (search.t_best, search.f_best))
 
         # Inside a bracket, a trial that repeats the lower end has met the spacing of the floats of x.
