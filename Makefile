@@ -16,9 +16,9 @@ test: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # The solver's formulas and verdicts, and whatever else needs little compiling.
-QUICK = algebra bench_csv coefficients curvature imports keywords linesearch problems stalls theorems verdict
+QUICK = parts tools/test_problems.py methods/test_theorems.py solver/test_stalls.py solver/test_verdict.py project/test_imports.py
 quick: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(QUICK:%=tests/test_%.py)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(QUICK:%=tests/%)
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check

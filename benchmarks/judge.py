@@ -77,9 +77,12 @@ class Judge:
             ruin = _RUINED * share * size
             noise = max(min(scatter, ruin), float(np.spacing(np.array(size, dtype))))
             sizes = np.maximum(np.abs(point), np.abs(start))
-            gain = f - self._lowest(point, args, np.where(sizes > 0, sizes, 1), share * size)
+            if self._model.least:
+                gain = f - self._model.least(*map(np.asarray, args))
+            else:
+                gain = f - self._lowest(point, args, np.where(sizes > 0, sizes, 1), share * size)
 
-        allowed = share * size + noise
+        allowed = max(share, self._model.options.get("rtol", 0)) * size + noise
         if self._model.bottomless and self._model.bottomless(x):
             fault = "f falls without limit"
         elif not abs(reported - f) <= ruin:

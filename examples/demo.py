@@ -24,12 +24,10 @@ CLUSTERS = 3
 
 
 def timed(solve: Callable[..., Any], *args: Any) -> Any:
-    """`solve(*args)` under `jit`, with its compile and run times printed apart."""
+    """`solve(*args)`, with the time that a user waits for it."""
     start = time.perf_counter()
-    compiled = jax.jit(solve).lower(*args).compile()
-    ready = time.perf_counter()
-    result = jax.block_until_ready(compiled(*args))
-    print(f"     time: {ready - start:.2f} s to compile, {1e3 * (time.perf_counter() - ready):,.1f} ms to run")
+    result = jax.block_until_ready(solve(*args))
+    print(f"     time: {time.perf_counter() - start:.2f} s to compile and run")
     return result
 
 
@@ -44,7 +42,7 @@ def classify() -> float:
     features = scale(features)
     print("Logistic regression: {} breast tumours, {} features\n".format(*features.shape))
     start = {"weights": jnp.zeros(features.shape[1]), "bias": jnp.zeros(())}
-    res = timed(lambda x0: jh.minimize(logistic_loss, x0, (features, labels)), start)
+    res = timed(jh.minimize, logistic_loss, start, (features, labels))
     print(res)
 
     peer = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(features, labels)
@@ -84,7 +82,7 @@ def cluster(starts: int) -> list[jh.Basin]:
     box = jh.Box(
         {"mean": -2 * ones, "log_sd": -ones}, {"mean": 2 * ones, "log_sd": 0 * ones}, starts, jax.random.key(0)
     )
-    many = timed(lambda x0: jh.multistart(mixture_loss, x0, (flowers,)), box.draw())
+    many = timed(jh.multistart, mixture_loss, box, (flowers,))
     print(many.runs)
 
     runs = dataclasses.replace(many.runs, x=jax.vmap(in_order)(many.runs.x))

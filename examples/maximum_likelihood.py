@@ -42,13 +42,10 @@ def main(picture: str | None = None, features: int = 10) -> tuple[jh.Result, Arr
     start = np.append(np.zeros(features + 1), np.log(outcome.std()))
     res = jh.minimize(negative_log_likelihood, start, (design, outcome))
     # Not `res.hess_inv`: that is the solver's working estimate, and need not be near the true inverse.
-    hessian = jax.jit(jax.hessian(negative_log_likelihood))(res.x, design, outcome)
-    errors = jnp.sqrt(jnp.diag(jnp.linalg.inv(hessian)))
+    cov = jh.covariance(negative_log_likelihood, res, (design, outcome))
+    print(f"{res.message}\n\nx holds {', '.join(names)}.\n\n{cov}")
 
-    theta, expected = closed_form(design, outcome)
-    print(f"{res.message}\n\n{'':10}{'estimate':>12}{'std. error':>12}")
-    for row in zip(names, np.asarray(res.x), np.asarray(errors), strict=True):
-        print("{:10}{:12.4f}{:12.4f}".format(*row))
+    errors, (theta, expected) = cov.stderr, closed_form(design, outcome)
     print("\nLargest relative difference from the closed form:")
     print(f"estimates {np.abs(res.x / theta - 1).max():.0e}, errors {np.abs(errors / expected - 1).max():.0e}")
 

@@ -1,25 +1,26 @@
 """Hybrid quasi-Newton / conjugate-gradient minimisers for JAX."""
 
 from jaxhybrid import curvature, directions, linesearch
+from jaxhybrid._api.basinhopping import basinhopping
 from jaxhybrid._api.covariance import covariance
 from jaxhybrid._api.minimize import minimize
-from jaxhybrid._api.multistart import MultiResult, multistart
+from jaxhybrid._api.multi_result import MultiResult
+from jaxhybrid._api.multistart import multistart
 from jaxhybrid._api.result import Result
 from jaxhybrid._api.stepping import init, step
+from jaxhybrid._batch.box import Box
 from jaxhybrid._batch.minima import Basin
-from jaxhybrid._batch.starts import Box
 from jaxhybrid._drivers.history import History
+from jaxhybrid._drivers.inverse_hessian import InverseHessian
 from jaxhybrid._drivers.watch import Iterate
-from jaxhybrid._formats import format1 as _format1
 from jaxhybrid._methods.flavours import as_published, as_safeguarded
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.table import METHODS
-from jaxhybrid._solver.inverse_hessian import InverseHessian
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid.interop import as_optax, as_scipy
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "METHODS",
@@ -37,6 +38,7 @@ __all__ = [
     "as_published",
     "as_safeguarded",
     "as_scipy",
+    "basinhopping",
     "covariance",
     "curvature",
     "directions",
@@ -46,5 +48,3 @@ __all__ = [
     "multistart",
     "step",
 ]
-
-_format1.keep_old_paths(Status=Status)

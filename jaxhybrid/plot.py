@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhybrid._api.call import as_args
-from jaxhybrid._api.multistart import MultiResult
+from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.result import Result
 from jaxhybrid._batch.starts import split_starts
 from jaxhybrid._drivers.history import History

@@ -7,10 +7,13 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxhybrid._drivers import eager
 from jaxhybrid._tracing import cache
 from jaxhybrid.bench import _programs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the workers and their processes. With every core busy, OpenBLAS's threads spend minutes waiting for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The tests spend their time compiling, and these two spare a third of it. JAX 0.12 has dropped the older emitters.
 _FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
@@ -18,6 +21,7 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 gc.set_threshold(100_000)  # tracing makes millions of objects
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # else each operation is compiled with pytest's whole stack
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 cache._MOST_ENTRIES *= 2  # so that the commonest solves last from one module to the next
@@ -27,7 +31,7 @@ settings.load_profile("seeded")
 
 
 # Each worker takes a file at a time. With the slowest first, both finish together.
-_SLOWEST = ["stopping", "hard_cases", "hard_inputs", "devices", "derivatives", "examples", "calls", "bounds"]
+_SLOWEST = ["devices", "two_ways", "derivatives", "lapack", "surroundings", "examples", "docs", "multistart", "kernel"]
 
 
 def pytest_collection_modifyitems(items):
@@ -48,6 +52,25 @@ def _compile_quickly(request):
     yield
     if optimised:
         jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="run every eager call in the compiled loop")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _one_way(request):
+    """Eager runs stay on NumPy, so that no test depends on how many passes the tests before it have made.
+
+    `COMPILED = True` in a module puts them in the compiled loop instead, and `None` leaves the choice as users have it.
+    """
+    compiled, choice = getattr(request.module, "COMPILED", request.config.getoption("--compiled")), eager.choice
+    with pytest.MonkeyPatch.context() as patch:
+        if compiled:
+            patch.setattr(eager, "choice", lambda *a: choice(*a) is not False)
+        elif compiled is not None:
+            patch.setattr(eager.Run, "_charge", lambda run, cost: None)
+        yield
 
 
 @pytest.fixture

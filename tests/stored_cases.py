@@ -90,7 +90,7 @@ def write(folder):
         "many": many,
         "minima": many.minima(),
         "by name": {name: jh.as_safeguarded(name) for name in jh.METHODS},
-        "published": {name: jh.as_published(name) for name in jh.METHODS if name not in ("l-bfgs", "cg")},
+        "published": {name: jh.as_published(name) for name in jh.METHODS if name not in ("l-bfgs", "cg", "ss-broyden")},
         "for scipy": jh.as_scipy("l-bfgs"),
         "box": jh.Box(0.0, 1.0, 3, jax.random.PRNGKey(0)),
         "iterate": jh.Iterate(1.0, 2.0, 3.0, 4),

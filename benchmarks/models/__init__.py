@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.models import curves, held_out, latent, learning, physics, regressions, series
+from benchmarks.models import assorted, awkward, curves, held_out, latent, learning, physics, regressions, series
 from benchmarks.models.model import Model, Objective
 
 TUNING: dict[str, Model] = (
     regressions.MODELS | series.MODELS | latent.MODELS | physics.MODELS | curves.MODELS | learning.MODELS
 )
+TUNING |= assorted.MODELS | awkward.MODELS
 HELD_OUT: dict[str, Model] = held_out.MODELS
 MODELS = TUNING | HELD_OUT
 

@@ -2,7 +2,8 @@
 
 import functools
 import importlib
-from collections.abc import Callable
+import types
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +18,14 @@ Draw = tuple[Any, tuple[Any, ...]]  # x0 and args, in NumPy's float64; their sha
 class Model(NamedTuple):
     """`fun(x, *args)` as a user would write it, and `draw`, which makes one start and one data set.
 
-    The last three fields tell the judge what no numerical search can find out. The solver never sees them.
+    The last four fields tell the judge what no numerical search can find out. The solver never sees them.
     """
 
     fun: Objective
     draw: Callable[[np.random.Generator], Draw]
     seeds: int = 20  # so that one run is 5% of a model's; costly models have fewer
+    options: Mapping[str, Any] = types.MappingProxyType({})  # bounds, or a tolerance
+    least: Callable[..., float] | None = None  # the minimum for these `args`, where a formula gives it
     vanishes: bool = False  # f can tend to 0, so that |f| is no measure of its size
     stable: Objective | None = None  # the same f, for a `fun` that cancels even in float64
     bottomless: Callable[[Any], bool] | None = None  # whether f falls without limit from this x

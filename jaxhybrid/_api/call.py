@@ -4,24 +4,25 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
+from jaxhybrid._arrays import xp
+from jaxhybrid._arrays.sharding import is_on_one_device, placed_like, varying_axes
+from jaxhybrid._drivers.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
-from jaxhybrid._methods.fitting import fit, refuse_published
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import own_key
-from jaxhybrid._solver.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
+from jaxhybrid._methods.tailoring import may_be_dense, refuse_published, tailor
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.limits import limits_of
 from jaxhybrid._tracing.objective import trace
-from jaxhybrid._tracing.sharding import placed_like, varying_axes
 from jaxhybrid._util.checks import refuse_beyond_memory
-from jaxhybrid._util.trees import setting
+from jaxhybrid._util.transfers import on_device_of, on_host
+from jaxhybrid._util.trees import is_traced, setting
 
 Recording = bool | Literal["x"]
 
@@ -41,12 +42,14 @@ def prepare_call(
     hess_inv0: Any = None,
     history: Recording = False,
     lanes: int = 1,
+    copies: int = 1,
     others: Any = (),
     H: Any = None,
 ) -> tuple[Loop, Inputs]:
     """Check the call, trace the objective, and fit the method to it.
 
-    `others` are the run's further arrays, and `H` is that of a state to go on from.
+    `others` are the run's further arrays, and `H` is that of a state to go on from. Of the `lanes`, `copies`
+    must hold an H at the same time.
     """
     rest: dict[str, Any] = dict(options)
     refuse_unknown(rest)
@@ -58,12 +61,13 @@ def prepare_call(
         objective, params = trace(fun, layout, x, args, convention)
     limits = limits_of(layout, rest.pop("lower", None), rest.pop("upper", None))
     hess_inv0 = checked_hess_inv0(hess_inv0, layout.size)
-    method = fit(
+    method = tailor(
         rest.pop("method", "bfgs-cg"),
         layout.size,
         objective.dtype,
         objective.eps,
         inherited=model_of(hess_inv0) or model_of_state(H),
+        cost=(lambda: objective.flops) if may_be_dense(layout.size, copies) else None,
         **rest,
     )
 
@@ -75,12 +79,19 @@ def prepare_call(
     if history:
         entries = lanes * rows * (4 + (layout.size if history == "x" else 0))
         refuse_beyond_memory(2 * entries * objective.dtype.itemsize, "The history", "Lower `maxiter`, which sizes it.")
-    inputs = Inputs(list(x), params, method, hess_inv0, limits)
+    inputs = Inputs(start=list(x), params=params, method=method, hess_inv0=hess_inv0, limits=limits)
     # `jax_debug_nans` would take the padding for a fault.
-    padding = "inf" if history and setting("jax_debug_nans") else "nan"
+    padding = "nan" if not setting("jax_debug_nans") else "-1" if setting("jax_debug_infs") else "inf"
     by_name = isinstance(options.get("method", ""), str) and hess_inv0 is None
     own = () if by_name else own_key(layout.size, objective.dtype, method, getattr(hess_inv0, "model", None))
-    return Loop(objective, rows, history == "x", kernel.is_allowed((inputs, others)), padding, own), inputs
+    return Loop(
+        objective,
+        rows,
+        record_x=history == "x",
+        kernel_allowed=kernel.is_allowed((inputs, others)),
+        padding=padding,
+        own_code=own,
+    ), inputs
 
 
 def _history_rows(method: Method) -> int:
@@ -97,7 +108,7 @@ def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
     if history is not None:
         path = None if history.x is None else layout.unravel(history.x)
         history = history._replace(fun=history.fun.astype(dtype), x=path)
-    like = jnp.zeros(outcome.status.shape, objective.dtype)
+    like = xp.zeros(outcome.status.shape, objective.dtype)
     return Result(
         x=layout.unravel(outcome.x),
         fun=outcome.fun.astype(dtype),
@@ -111,8 +122,18 @@ def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
         history=history,
         asymptote=outcome.asymptote,
         _at_floor=outcome.at_floor,
-        _active=outcome.on_bounds and jnp.logical_or(*outcome.on_bounds),
+        remaining=outcome.remaining.astype(dtype),
+        noise=outcome.noise.astype(dtype),
+        _reason=outcome.reason,
+        _active=outcome.on_bounds and outcome.on_bounds[0] | outcome.on_bounds[1],
     )
+
+
+def _first_rows(columns: Any, count: int) -> Any:
+    if is_traced(columns) or not is_on_one_device(columns):
+        return jax.tree.map(lambda column: column[:count], columns)
+    # JAX would compile a program for each length.
+    return on_device_of(columns, jax.tree.map(lambda column: column[:count].copy(), on_host(columns)))
 
 
 def with_pytrees(layout: Layout, result: Result) -> Result:
@@ -120,7 +141,7 @@ def with_pytrees(layout: Layout, result: Result) -> Result:
     history = result.history
     if history is not None:
         if result.nit.ndim == 0 and not isinstance(result.nit, jax.core.Tracer):
-            history = jax.tree.map(lambda column: column[: int(result.nit) + 1], history)
+            history = _first_rows(history, int(result.nit) + 1)
         history = history._replace(x=None if history.x is None else layout.tree(history.x))
     changes = {"x": layout.tree(result.x), "jac": layout.tree(result.jac, carry=False), "history": history}
     return Result(**vars(result) | changes)

@@ -1,44 +1,41 @@
 """`covariance`: the standard errors of a fit, from the exact Hessian."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxhybrid._api.call import as_args
-from jaxhybrid._api.multistart import MultiResult
+from jaxhybrid._api.covariance_result import Covariance, with_estimates
+from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.result import Result
+from jaxhybrid._arrays import floats_of, on_jax, on_numpy, xp
+from jaxhybrid._arrays.sharding import is_on_cpu
 from jaxhybrid._batch.starts import one_lane_of, split_args
-from jaxhybrid._drivers.modes import has_forward, has_reverse
-from jaxhybrid._drivers.uncertainty import Product, Solution, inverse_and_deviations
-from jaxhybrid._formats.records import stored
+from jaxhybrid._drivers import costs, eager, engines
+from jaxhybrid._sensitivity.modes import has_forward, has_reverse
+from jaxhybrid._sensitivity.uncertainty import Solution, inverse_and_deviations
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.gradient import Convention
+from jaxhybrid._tracing.lapack import with_guards
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.objective import Objective, trace
-from jaxhybrid._tracing.sharding import is_on_cpu
+from jaxhybrid._tracing.program import snapshot
 from jaxhybrid._util.checks import refuse_beyond_memory
+from jaxhybrid._util.transfers import on_device_of, on_host
+from jaxhybrid._util.trees import is_traced
 
 # Runs that an accelerator works on at once: enough to keep it busy, without memory for every run of a large batch.
 _ACCELERATOR_RUNS = 64
 # The linear algebra of one run holds about this many matrices.
 _WORKING_MATRICES = 6
-
-
-@stored
-class Covariance(NamedTuple):
-    """The inverse of the Hessian at a solution. For a batch of runs, both fields have a leading axis.
-
-    Attributes:
-        matrix: n × n, over the leaves of x in tree order; a complex leaf as its real and then its imaginary parts.
-        stderr: The square roots of its diagonal, as a pytree like x.
-    """
-
-    matrix: Array
-    stderr: Any
+# Products with the Hessian that run at once. Each needs the memory of a gradient.
+_AT_ONCE = 16
 
 
 class _Point(NamedTuple):
@@ -59,6 +56,7 @@ def covariance(
     has_aux: bool = False,
     autodiff: Literal["reverse", "forward"] = "reverse",
     value_and_grad: bool = False,
+    jit: bool | None = None,
 ) -> Covariance:
     """The inverse of the exact Hessian of `fun(x, *args)` at `res.x`, as `matrix`, and `stderr` as a pytree like x.
 
@@ -75,29 +73,34 @@ def covariance(
         has_aux: As in `minimize`.
         autodiff: As in `minimize`.
         value_and_grad: As in `minimize`.
+        jit: As in `minimize`. On NumPy, only the products with the Hessian are compiled.
     """
+    eager.check_jit(jit)
     lanes = _lanes_of(res, args_axes)
     layout, leaves = _layout_of(res.x, lanes)
     one_x, one_args, batched = leaves, as_args(args), dict[int, Array]()
     if lanes is not None:
         one_x = list(map(one_lane_of, leaves))
         one_args, batched = split_args(one_args, args_axes, lanes, "runs")
-    objective, params = trace(fun, layout, one_x, one_args, Convention(has_aux, autodiff, value_and_grad))
+    objective, params = trace(fun, layout, one_x, one_args, Convention(has_aux, autodiff, value_and_grad), order=2)
+    params = snapshot(params)
 
-    # On a CPU one run after another is twice as fast, and batched factorisations in f can deadlock there.
+    # On a CPU one run after another is twice as fast.
     at_once = None if is_on_cpu((leaves, params)) else _ACCELERATOR_RUNS
     matrices = (lanes or 0) + _WORKING_MATRICES * min(lanes or 1, at_once or 1)
     size = matrices * layout.size**2 * objective.dtype.itemsize
     refuse_beyond_memory(size, f"The covariance of {layout.size:,} unknowns", "Pass the others through `args`.")
 
-    point = _Point(leaves, res.status, jnp.broadcast_to(res.asymptote, jnp.shape(res.status)), res._active)
-    if lanes is None:
+    point = _Point(leaves, res.status, res.asymptote, res._active)
+    own = {i: batched[id(param)] for i, param in enumerate(params) if id(param) in batched}
+    shared = [None if i in own else param for i, param in enumerate(params)]
+    if _suits_numpy(objective, (point, own, shared), lanes, jit):
+        matrix, stderr = _on_numpy(objective, lanes, point, own, shared)
+    elif lanes is None:
         matrix, stderr = objective.compiled(_of_run, objective)(point, params)
     else:
-        own = {i: batched[id(param)] for i, param in enumerate(params) if id(param) in batched}
-        shared = [None if i in own else param for i, param in enumerate(params)]
         matrix, stderr = objective.compiled(_of_runs, objective, at_once)(point, own, shared)
-    return Covariance(matrix, layout.tree(stderr, carry=False))
+    return with_estimates(Covariance(matrix, layout.tree(stderr, carry=False)), layout.tree(leaves, carry=False))
 
 
 def _lanes_of(res: Any, args_axes: Any) -> int | None:
@@ -121,14 +124,53 @@ def _layout_of(x: Any, lanes: int | None) -> tuple[Layout, list[Array]]:
     return dataclasses.replace(layout, treedef=jax.tree.structure(x), shapes=shapes), leaves
 
 
+def _suits_numpy(objective: Objective, arrays: Any, lanes: int | None, jit: bool | None) -> bool:
+    if is_traced(arrays) or objective.has_named_axes:
+        return False
+    if (jit := eager.choice(objective, arrays, jit)) is not None:
+        return not jit
+    price, cost = costs.of_errors(objective)
+    account = objective.remembered((covariance, lanes), lambda: costs.Account(price))
+    if account.affords(cost) < (lanes or 1):
+        account.settle()
+        return False
+    account.spent += (lanes or 1) * cost
+    return True
+
+
+def _on_numpy(objective: Objective, lanes: int | None, *arrays: Any) -> Any:
+    program = engines.for_numpy(_with_products, objective, objective.layout.size // 4)
+
+    def one(point: _Point, params: list[Any]) -> Any:
+        def evaluate(x: Array, rows: Any) -> Any:
+            with on_jax():
+                return on_host(program(x, rows, params))
+
+        with on_numpy():
+            return _inverse_and_errors(
+                objective, point, evaluate, lambda x: evaluate(x, np.eye(x.size, dtype=x.dtype))[1]
+            )
+
+    with eager.unchecked():
+        (points, own), shared = on_host(arrays[:2]), on_device_of(arrays, arrays[2])
+        if lanes is None:
+            return on_device_of(arrays, one(points, shared))
+        points = points._replace(asymptote=np.broadcast_to(points.asymptote, lanes))
+        each = (jax.tree.map(operator.itemgetter(i), (points, own)) for i in range(lanes))
+        found = [one(point, _merged(data, shared)) for point, data in each]
+        return on_device_of(arrays, jax.tree.map(lambda *rows: np.stack(rows), *found))
+
+
+def _merged(own: dict[int, Any], shared: list[Any]) -> list[Any]:
+    return [own.get(i, param) for i, param in enumerate(shared)]
+
+
 def _of_runs(
     objective: Objective, at_once: int | None, points: _Point, own: dict[int, Array], shared: list[Any]
 ) -> Any:
-    def one(lane: tuple[_Point, dict[int, Array]]) -> Any:
-        point, data = lane
-        return _of_run(objective, point, [data.get(i, param) for i, param in enumerate(shared)])
-
-    return lax.map(one, jax.tree.map(_gathered, (points, own)), batch_size=at_once)
+    points = points._replace(asymptote=jnp.broadcast_to(points.asymptote, points.status.shape))
+    lanes = jax.tree.map(_gathered, (points, own))
+    return lax.map(lambda lane: _of_run(objective, lane[0], _merged(lane[1], shared)), lanes, batch_size=at_once)
 
 
 def _gathered(batch: Array) -> Array:
@@ -140,27 +182,59 @@ def _gathered(batch: Array) -> Array:
 
 
 def _of_run(objective: Objective, point: _Point, params: list[Any]) -> tuple[Array, list[Array]]:
+    evaluate = jax.jit(lambda x, rows: _with_products(objective, x, rows, params))  # traced once for its five uses
+    return with_guards(lambda: _inverse_and_errors(objective, point, evaluate, lambda x: objective(x, params)[2]))()
+
+
+def _inverse_and_errors(objective: Objective, point: _Point, evaluate: Any, gradient: Any) -> tuple[Array, list[Array]]:
     x = objective.ravel(point.x)
     if not x.size:
-        return jnp.zeros((0, 0), x.dtype), point.x
+        return xp.zeros((0, 0), x.dtype), point.x
+    converged = xp.is_among(point.status, (Status.CONVERGED, Status.PRECISION))
+    free = xp.broadcast_to(converged, x.shape) if point.active is None else converged & ~point.active
+    f, g, hessian = evaluate(x, xp.eye(x.size, dtype=x.dtype))
+
+    def products(x: Array, rows: Array) -> Array:
+        exact = evaluate(x, rows)[2]
+        if point.active is None:
+            return exact
+        # A slope that is NaN in a held unknown spoils the exact products of the others too: 0 · NaN is NaN.
+        return xp.when(xp.any_of(xp.isnan(g)), lambda _: by_differences(x, xp.where(free[None, :], rows, 0)), exact)
+
+    def by_differences(x: Array, rows: Array) -> Array:
+        def one(v: Array) -> Array:
+            h = objective.eps ** (1 / 3) / xp.maximum(xp.largest(v / xp.where(x == 0, 1, x)), floats_of(x.dtype).tiny)
+            return (gradient(x + h * v) - gradient(x - h * v)) / (2 * h)
+
+        return xp.each_column(one, rows.T).T
+
+    if point.active is not None:
+        hessian = products(x, xp.eye(x.size, dtype=x.dtype))
+    at = Solution(x, fun=f, g=g, diagonal=xp.diag(hessian), free=free, asymptote=xp.asarray(point.asymptote))
+    matrix, deviations = inverse_and_deviations(products, at, objective.eps)
+    return matrix, objective.layout.unravel(deviations)
+
+
+def _with_products(objective: Objective, x: Array, rows: Array, params: list[Any]) -> tuple[Array, Array, Array]:
+    """f, g, and the product of the Hessian with each row."""
 
     def gradient(x: Array) -> Array:
         return objective(x, params)[2]
 
-    converged = (point.status == int(Status.CONVERGED)) | (point.status == int(Status.PRECISION))
-    free = jnp.broadcast_to(converged, x.shape) if point.active is None else converged & ~point.active
-    product = _hessian_product(gradient, x)
-    _, f, g, _ = objective(x, params)
-    matrix, deviations = inverse_and_deviations(product, Solution(x, f, g, free, point.asymptote), objective.eps)
-    return matrix, objective.layout.unravel(deviations)
+    def evaluate() -> tuple[Array, Array, Array]:
+        product = _hessian_product(gradient, x)
+        products = jax.vmap(product)(rows) if len(rows) <= _AT_ONCE else lax.map(product, rows, batch_size=_AT_ONCE)
+        return *objective(x, params)[1:3], products
+
+    return with_guards(evaluate)()
 
 
-def _hessian_product(gradient: Callable[[Array], Array], like: Array) -> Product:
+def _hessian_product(gradient: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
     """The Hessian is symmetric, so either mode gives its product."""
-    if has_forward(gradient, like):
-        return lambda x, v: jax.jvp(gradient, (x,), (v,))[1]
-    if has_reverse(gradient, like):
-        return lambda x, v: jax.vjp(gradient, x)[1](v)[0]
+    if has_forward(gradient, x):
+        return lambda v: jax.jvp(gradient, (x,), (v,))[1]
+    if has_reverse(gradient, x):
+        return lambda v: jax.vjp(gradient, x)[1](v)[0]
     raise TypeError(
         "`covariance` needs second derivatives of `fun`, but JAX cannot differentiate its gradient, "
         "as when a callback supplies it. Write the gradient in JAX, or give it a `jax.custom_jvp`."

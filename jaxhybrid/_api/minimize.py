@@ -7,15 +7,19 @@ from jaxhybrid._api.call import Recording, as_args, flat_result, prepare_call, w
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._api.stepping import prepare_resumed
-from jaxhybrid._drivers.implicit import with_derivatives
-from jaxhybrid._drivers.loop import Carry, Inputs, Loop
-from jaxhybrid._drivers.watch import Callback, check_callback, watched
-from jaxhybrid._formats.format1 import upgraded
-from jaxhybrid._methods.fitting import Memory
+from jaxhybrid._arrays import Number
+from jaxhybrid._drivers import eager
+from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
+from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
+from jaxhybrid._drivers.passes import Carry
+from jaxhybrid._drivers.watch import Callback, Watcher, check_callback, watched
+from jaxhybrid._formats.templates import upgraded
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.tailoring import Memory
+from jaxhybrid._sensitivity.implicit import with_derivatives
 from jaxhybrid._solver.state import State
 from jaxhybrid._tracing.layout import Layout
-from jaxhybrid._util.algebra import Number
+from jaxhybrid._util.trees import has_tracer
 
 
 def minimize(
@@ -41,6 +45,8 @@ def minimize(
     max_step: Number | None = None,
     hess_inv0: Any = None,
     value_and_grad: bool = False,
+    max_time: float | None = None,
+    jit: bool | None = None,
     **unknown: Never,
 ) -> Result:
     """Minimise the smooth function `fun(x, *args)` from `x0`.
@@ -63,7 +69,7 @@ def minimize(
             also once it is below rtol times the decrease so far, and moves no unknown by more than rtol of its size.
         maxiter: The most accepted steps. The default is 20,000 + 20n, at most a million.
         maxfev: The most evaluations. The default is 10⁸.
-        memory: "dense" for the full inverse Hessian, an integer for that many pairs, None to choose by size.
+        memory: "dense" for the full inverse Hessian, an integer for that many pairs, None to choose by size and cost.
         has_aux: `fun` returns (value, aux).
         autodiff: "forward" for an objective without a reverse mode, such as one with a `while_loop`.
         callback: Called on the host with an `Iterate` after each accepted step. A true value stops the run.
@@ -74,8 +80,11 @@ def minimize(
         max_step: The longest distance that one step may cover.
         hess_inv0: The first inverse Hessian: a positive scalar, a matrix, or an earlier result's `hess_inv`.
         value_and_grad: `fun` supplies its own gradient, returning what `jax.value_and_grad` of it would.
+        max_time: The most seconds, from the end of the first evaluation. The run then ends with `Status.MAXTIME`.
+        jit: For an eager call: True compiles the solver at once, and False runs it on NumPy around the compiled `fun`.
+            None begins on NumPy, and compiles once that pays. The two round differently.
     """
-    refuse_unknown(unknown, ("callback", "progress", "history", "hess_inv0"))
+    refuse_unknown(unknown, ("callback", "progress", "history", "hess_inv0", "max_time", "jit"))
     options = Options(
         method=method,
         lower=lower,
@@ -93,6 +102,8 @@ def minimize(
         value_and_grad=value_and_grad,
     )
     check_callback(callback)
+    check_max_time(max_time)
+    eager.check_jit(jit)
     x0 = upgraded(x0)
     if isinstance(x0, State):
         if hess_inv0 is not None:
@@ -102,26 +113,34 @@ def minimize(
         layout, x = Layout.of(x0, "x0")
         loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0, history=history)
 
-    compiled = loop.objective.compiled
-    if callback is None and not progress:
-        result = compiled(_solve, loop)(inputs)
-    else:
-        prepared, carry = compiled(_begin, loop)(inputs)
-        result = compiled(_end, loop)(inputs, watched(loop, prepared, carry, callback, progress))
-    return with_pytrees(loop.objective.layout, result)
+    watcher = Watcher(loop, callback, progress) if callback is not None or progress else None
+    return with_pytrees(loop.objective.layout, solve(loop, inputs, jit, watcher, max_time))
+
+
+def solve(loop: Loop, inputs: Inputs, jit: bool | None, watcher: Watcher | None = None, max_time: Any = None) -> Result:
+    """One run, eager or as part of the caller's program. Its pytrees are lists of leaves."""
+    compiled, values = loop.objective.compiled, eager.eager_values(loop.objective, inputs)
+    if values is not None:
+        watching = {"watcher": watcher, "timer": None if max_time is None else Timer(max_time)}
+        if not has_tracer(inputs):
+            return eager.solve(loop, values, _result, jit, **watching)
+        return compiled(_differentiable, loop)(inputs, eager.solve(loop, values, eager.outcome, jit, **watching))
+    if watcher is None and max_time is None:
+        return compiled(_solve, loop)(inputs)
+    paced = max_time is not None or (watcher is not None and watcher.callback is None)
+    carry, _ = watched(loop, loop.prepare(inputs), watcher, Clock.of(Timer(max_time), 1) if paced else None)
+    return _differentiable(loop, inputs, loop.end(carry))
+
+
+def _result(loop: Loop, inputs: Inputs, carry: Carry) -> Result:
+    return flat_result(loop, inputs.method, loop.end(carry))
 
 
 def _solve(loop: Loop, inputs: Inputs) -> Result:
     prepared = loop.prepare(inputs)
-    outcome = loop.as_one_kernel(loop.solve, prepared)(prepared)
-    return flat_result(loop, prepared.method, with_derivatives(loop.objective, inputs.params, outcome, inputs.limits))
+    return _differentiable(loop, inputs, loop.as_one_kernel(loop.solve, prepared)(prepared), prepared.method)
 
 
-def _begin(loop: Loop, inputs: Inputs) -> tuple[Inputs, Carry]:
-    prepared = loop.prepare(inputs)
-    return prepared, loop.begin(prepared)
-
-
-def _end(loop: Loop, inputs: Inputs, carry: Carry) -> Result:
-    outcome = with_derivatives(loop.objective, inputs.params, loop.end(carry), inputs.limits)
-    return flat_result(loop, inputs.method, outcome)
+def _differentiable(loop: Loop, inputs: Inputs, outcome: Outcome, prepared: Method | None = None) -> Result:
+    method = prepared or loop.method_of(inputs)
+    return flat_result(loop, method, with_derivatives(loop.objective, inputs.params, outcome, inputs.limits))

@@ -4,9 +4,9 @@ import difflib
 from collections.abc import Iterable
 from typing import Any, Literal, TypedDict
 
-from jaxhybrid._methods.fitting import Memory
+from jaxhybrid._arrays import Number
 from jaxhybrid._methods.method import Method
-from jaxhybrid._util.algebra import Number
+from jaxhybrid._methods.tailoring import Memory
 
 
 class Options(TypedDict, total=False):

@@ -1,48 +1,52 @@
-"""How a result prints."""
+"""How a result and a covariance print."""
 
 import collections
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxhybrid._solver.status import Status
+from jaxhybrid._util.trees import is_array, is_local
+
+# Beyond these, a print leaves the rest out.
+_MOST_LEAVES, _MOST_ENTRIES, _MOST_ROWS = 12, 8, 40
 
 
 def describe(result: Any) -> str:
-    readable = isinstance(result.status, np.ndarray | np.generic) or (
-        isinstance(result.status, jax.Array)
-        and not isinstance(result.status, jax.core.Tracer)
-        and result.status.is_fully_addressable
-    )
-    if not readable or isinstance(result.fun, jax.core.Tracer):
+    readable = isinstance(result.status, np.ndarray | np.generic | jax.Array) and is_local(result.status)
+    if not (readable and is_local(result.fun)):
         return f"Result(fun={result.fun!r}, status={result.status!r}, ...)"
     rows = _batch_rows(result) if np.ndim(result.status) else _rows(result)
-    return "\n".join(f"{label:>9}: {text}" for label, text in rows)
+    return "\n".join(f"{label:>9}: {text}".replace("\n", "\n" + 11 * " ") for label, text in rows)
 
 
 def _rows(result: Any) -> list[tuple[str, str]]:
+    vectors = jax.tree.leaves((result.x, result.jac, result._active))
+    return [
+        ("success", str(bool(result.success))),
+        ("status", f"{Status(int(result.status)).name}. {result.message}"),
+        ("fun", _number(np.asarray(result.fun)[()])),
+        *(_vector_rows(result) if all(map(is_local, vectors)) else [("x", "spread over several processes")]),
+        ("nit", f"{result.nit} ({result.nfev} evaluation{'' if int(result.nfev) == 1 else 's'})"),
+    ]
+
+
+def _vector_rows(result: Any) -> list[tuple[str, str]]:
     gradient = np.concatenate([np.abs(np.ravel(leaf)).astype(float) for leaf in (*jax.tree.leaves(result.jac), 0)])
     bounds, of_what = [], ""
     if result._active is not None:
         active = np.asarray(result._active)
         bounds = [("bounds", f"{active.sum()} active, of {active.size} unknowns")]
         gradient, of_what = np.append(gradient[:-1][~active], 0), " off the bounds" if active.any() else ""
-    return [
-        ("success", str(bool(result.success))),
-        ("status", f"{Status(int(result.status)).name}. {result.message}"),
-        ("fun", f"{float(result.fun):.10g}"),
-        ("|jac|", f"{np.hypot.reduce(gradient):.3g}{of_what}"),
-        ("x", _brief(result.x)),
-        *bounds,
-        ("nit", f"{result.nit} ({result.nfev} evaluation{'' if result.nfev == 1 else 's'})"),
-    ]
+    return [("|jac|", f"{np.hypot.reduce(gradient):.3g}{of_what}"), ("x", _by_leaf(result.x)), *bounds]
 
 
 def _batch_rows(result: Any) -> list[tuple[str, str]]:
     status, fun, nit = np.ravel(result.status), np.ravel(result.fun).astype(float), np.ravel(result.nit)
     rows = [("runs", f"{status.size}, of which {np.sum(np.asarray(result.success))} succeeded")]
-    endings = collections.Counter(zip(status.tolist(), np.ravel(result.message), strict=True))
+    endings = collections.Counter(zip(status.tolist(), np.ravel(result._endings), strict=True))
     for (code, message), count in endings.most_common():
         rows.append(("status", f"{count} {Status(code).name}. {message}"))
     for label, values in (("fun", fun[np.isfinite(fun)]), ("nit", nit)):
@@ -53,12 +57,54 @@ def _batch_rows(result: Any) -> list[tuple[str, str]]:
     return rows
 
 
-def _brief(tree: Any) -> str:
-    """A pytree on one line."""
-    items = [(jax.tree_util.keystr(path), leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
-    texts = [
-        f"{path} {np.array2string(np.ravel(leaf), precision=6, threshold=8, max_line_width=200)}".strip()
-        for path, leaf in items[:4]
-        if isinstance(leaf, jax.Array | np.ndarray)
-    ]
-    return ", ".join(texts) + (f", … ({len(items)} leaves)" if len(items) > 4 else "")
+def _by_leaf(tree: Any) -> str:
+    leaves = _named_leaves(tree)
+    lines = [f"{name}: {_entries(leaf)}" if name else _entries(leaf) for name, leaf in leaves[:_MOST_LEAVES]]
+    return "\n".join(lines + [f"… ({len(leaves)} leaves)"] * (len(leaves) > _MOST_LEAVES))
+
+
+def _named_leaves(tree: Any) -> list[tuple[str, np.ndarray]]:
+    """Under names such as `layers[0].weight`."""
+
+    def part(key: Any) -> str:
+        text = jax.tree_util.keystr((key,), simple=True)
+        return f"[{text}]" if text.isdigit() else f".{text}"
+
+    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if is_array(leaf)]
+    return [("".join(map(part, path)).removeprefix("."), np.asarray(leaf)) for path, leaf in leaves]
+
+
+def _entries(leaf: np.ndarray) -> str:
+    """On one line."""
+    flat = leaf.ravel()
+    if not leaf.ndim:
+        return _number(flat[0])
+    whole = flat.size <= _MOST_ENTRIES
+    words = map(_number, flat) if whole else [*map(_number, flat[:3]), "…", *map(_number, flat[-2:])]
+    return f"[{' '.join(words)}]" + ("" if whole and leaf.ndim == 1 else f", shape {leaf.shape}")
+
+
+def _number(value: Any) -> str:
+    """With the digits that its dtype has."""
+    return f"{value.item():.{jnp.finfo(value.dtype).precision}g}"
+
+
+def error_table(x: Any, stderr: Any, is_batch: bool) -> str:
+    """A row for each unknown. x may be None. Of a batch, the medians over its runs."""
+    columns = {"std. error": stderr} if x is None else {"estimate": x, "std. error": stderr}
+    names: list[str] = []
+    cells: list[Any] = []
+    for named in zip(*map(_named_leaves, columns.values()), strict=True):
+        name, arrays = named[0][0] or "x", [leaf for _, leaf in named]
+        for suffix, part in (
+            ((".real", np.real), (".imag", np.imag)) if np.iscomplexobj(arrays[0]) else (("", np.real),)
+        ):
+            values = [part(leaf).astype(float) for leaf in arrays]
+            values = [np.ma.median(np.ma.masked_where(v != v, v), axis=0) for v in values] if is_batch else values
+            names += [f"{name}{list(index) or ''}{suffix}" for index in np.ndindex(np.shape(values[0]))]
+            cells += zip(*(np.ma.filled(v, np.nan).ravel() for v in values), strict=True)
+    width = max(map(len, names[:_MOST_ROWS]), default=0)
+    lines = ["The medians over the runs"] * is_batch + [" " * width + "".join(f"{title:>14}" for title in columns)]
+    for name, (*estimate, error) in zip(names[:_MOST_ROWS], cells, strict=False):
+        lines.append(f"{name:<{width}}" + "".join(f"{value:>14.6g}" for value in estimate) + f"{error:>14.4g}")
+    return "\n".join(lines + [f"… ({len(names)} unknowns)"] * (len(names) > _MOST_ROWS))

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,9 +11,9 @@ from jax import Array
 
 from jaxhybrid._api.printing import describe
 from jaxhybrid._drivers.history import History
+from jaxhybrid._drivers.inverse_hessian import InverseHessian
 from jaxhybrid._formats.records import stored
-from jaxhybrid._solver.inverse_hessian import InverseHessian
-from jaxhybrid._solver.status import Status, message
+from jaxhybrid._solver.status import Reason, Status, message
 
 
 @stored
@@ -27,6 +28,9 @@ class Result:
         nit: Accepted steps.
         nfev: Evaluations of value and gradient, the one at `x0` included.
         asymptote: The run succeeded, but x is no minimiser: f has settled, and stays level as x moves on.
+        remaining: The decrease of f that is estimated to be left. NaN unless the run ended on the verdict of a check,
+            which one with a `gtol` never does.
+        noise: The error of a computed f, as that check measured it; at least its rounding. NaN likewise.
     """
 
     x: Any
@@ -42,14 +46,33 @@ class Result:
     asymptote: Any = False
     _at_floor: Any = False  # for the message
     _active: Any = None  # with bounds: which of the flat unknowns lie on one
+    remaining: Any = None
+    noise: Any = None
+    _reason: Any = None  # the test that ended the run
 
     @property
     def message(self) -> Any:
         """What happened and what to try: a string, or an array of them for a batch. Not available inside `jit`."""
+        amounts = (np.asarray(math.nan if amount is None else amount) for amount in (self.remaining, self.noise))
+        return np.frompyfunc(_with_amounts, 3, 1)(self._endings, *amounts)
+
+    @property
+    def _endings(self) -> Any:
+        """The messages without their numbers."""
         floats = [leaf.dtype for leaf in jax.tree.leaves((self.fun, self.jac))]
-        in_float64 = all(jnp.finfo(dtype).bits >= 64 for dtype in floats)
-        messages = np.frompyfunc(lambda code, *facts: message(Status(code), in_float64, *facts), 4, 1)
-        return messages(*map(np.asarray, (self.status, self.asymptote, self._at_floor)), self._active is not None)
+        facts = {
+            "in_float64": all(jnp.finfo(dtype).bits >= 64 for dtype in floats),
+            "bounded": self._active is not None,
+        }
+        messages: Any = np.frompyfunc(lambda code, *own: message(Status(code), *own, **facts), 4, 1)
+        reason = Reason.UNKNOWN if self._reason is None else self._reason
+        return messages(*map(np.asarray, (self.status, reason, self.asymptote, self._at_floor)))
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+def _with_amounts(text: str, remaining: float, noise: float) -> str:
+    if not math.isfinite(noise) or noise < 0:
+        return text
+    return f"{text} Remaining: {float(remaining):.1e}; noise: {float(noise):.1e}."

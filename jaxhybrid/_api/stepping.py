@@ -9,10 +9,12 @@ from jax import Array
 
 from jaxhybrid._api.call import Recording, as_args, prepare_call
 from jaxhybrid._api.options import Options
+from jaxhybrid._drivers import eager
 from jaxhybrid._drivers.loop import Inputs, Loop
-from jaxhybrid._formats.format1 import check_format, in_format, upgraded
+from jaxhybrid._drivers.passes import Carry, Until
 from jaxhybrid._formats.migrations import FORMAT
-from jaxhybrid._methods.fitting import as_in_format
+from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
+from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._solver.state import State
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
@@ -27,24 +29,29 @@ def init(
     *,
     hess_inv0: Any = None,
     format: int | None = None,
+    jit: bool | None = None,
     **options: Unpack[Options],
 ) -> State:
-    """The state at `x0`, after one evaluation. The arguments are those of `minimize`.
+    """The state at `x0`, after one evaluation. The arguments are those of `minimize`, `jit` included.
 
-    `format=1` gives the state as that format had it: the template that Orbax, Flax or Equinox need to read an older
+    `format` gives the state as that format had it: the template that Orbax, Flax or Equinox need to read an older
     checkpoint. `step` and `minimize` take such a state as they take any other.
     """
     check_format(format)
-    options["method"] = as_in_format(options.get("method", "bfgs-cg"), format)
+    options["method"] = as_in_format(resolve(options.get("method", "bfgs-cg")), format)
     layout, x = Layout.of(x0, "x0")
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0)
-    # The first evaluation is made by the program of `step`, which is then compiled for both.
-    blank = loop.objective.compiled(_blank, loop)(inputs)
-    return in_format(_advance(loop, inputs._replace(start=blank, hess_inv0=None), 0), format)
+    return in_format(_advance(loop, inputs, 0, jit), format)
 
 
 def step(
-    fun: Callable[..., Any], state: State, args: Any = (), *, iterations: int | Array = 1, **options: Unpack[Options]
+    fun: Callable[..., Any],
+    state: State,
+    args: Any = (),
+    *,
+    iterations: int | Array = 1,
+    jit: bool | None = None,
+    **options: Unpack[Options],
 ) -> State:
     """The state after one more accepted iteration, or after `iterations` of them. A finished run stays as it is.
 
@@ -55,7 +62,7 @@ def step(
     if not isinstance(state, State):
         raise TypeError(f"`state` must be what `init` or `step` returned, not a {type(state).__name__}.")
     require("iterations", iterations, lambda v: (v >= 0) & (v == v.round()), "a whole number, not negative")
-    return _advance(*prepare_resumed(fun, state, args, options), iterations)
+    return _advance(*prepare_resumed(fun, state, args, options), iterations, jit)
 
 
 def prepare_resumed(
@@ -86,17 +93,27 @@ def _types(tree: Any) -> list[str]:
 
 
 def _blank(loop: Loop, inputs: Inputs) -> State:
-    state = loop.begin(loop.prepare(inputs)).state
-    return state._replace(x=loop.objective.layout.unravel(state.x))
+    return _state(loop, inputs, loop.begin(loop.prepare(inputs)))
 
 
-def _advance(loop: Loop, inputs: Inputs, iterations: int | Array) -> State:
-    state = loop.objective.compiled(_run, loop)(inputs, iterations)
+def _state(loop: Loop, inputs: Inputs, carry: Carry) -> State:
+    return carry.state._replace(x=loop.objective.layout.unravel(carry.state.x))
+
+
+def _advance(loop: Loop, inputs: Inputs, iterations: Any, jit: bool | None) -> State:
+    eager.check_jit(jit)
+    values = eager.eager_values(loop.objective, (inputs, iterations))
+    if values is not None:
+        state = eager.solve(loop, values[0], _state, jit, iterations=int(values[1]))
+    else:
+        if not isinstance(inputs.start, State):  # the first evaluation is made by the program of `step`
+            inputs = inputs._replace(start=loop.objective.compiled(_blank, loop)(inputs), hess_inv0=None)
+        state = loop.objective.compiled(_run, loop)(inputs, iterations)
     return state._replace(x=loop.objective.layout.tree(state.x))
 
 
 def _run(loop: Loop, inputs: Inputs, iterations: Array) -> State:
     inputs = loop.prepare(inputs)
     carry = loop.begin(inputs)
-    state = loop.as_one_kernel(loop.run, inputs)(inputs, carry, carry.state.nit + jnp.int32(iterations)).state
-    return state._replace(x=loop.objective.layout.unravel(state.x))
+    until = Until(carry.state.nit + jnp.int32(iterations))
+    return _state(loop, inputs, loop.as_one_kernel(loop.run, inputs)(inputs, carry, until))

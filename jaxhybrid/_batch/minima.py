@@ -1,11 +1,13 @@
 """Grouping the successful runs of a batch by the minimum that they reached."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhybrid._arrays.sharding import everywhere
 from jaxhybrid._formats.records import stored
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.trees import is_array
@@ -36,13 +38,14 @@ def distinct(runs: Any, by: str, xtol: float, atol: float | None) -> list[Basin]
     _check(by, xtol, atol)
     if isinstance(runs.fun, jax.core.Tracer) or runs.fun.ndim != 1:
         raise TypeError("`minima` lists the runs of one finished `multistart`: call it outside `jit` and `vmap`.")
+    runs = everywhere(dataclasses.replace(runs, hess_inv=None, aux=None, history=None))
     fun, host = np.asarray(runs.fun), jax.device_get(runs.x)
     if by == "x":
         keys = np.nan_to_num(_table(host, len(fun)), posinf=0, neginf=0)  # only a failed run is not finite
         tolerances = xtol * (1 + np.abs(keys))
     elif atol is None:
         keys = _with_zeros(runs)[:, None]
-        tolerances = _relative_error(runs) * np.abs(keys)
+        tolerances = relative_error(_eps(runs)) * np.abs(keys)
     else:
         keys, tolerances = fun[:, None], np.full(len(fun), atol)
     order = np.argsort(fun, kind="stable")
@@ -54,6 +57,13 @@ def distinct(runs: Any, by: str, xtol: float, atol: float | None) -> list[Basin]
         basins.append(Basin(point, float(fun[lowest]), np.sort(left[same])))
         left = left[~same]
     return basins
+
+
+def count_at_best(runs: Any) -> int:
+    """How many runs ended at the lowest finite value, to its rounding. Those that failed there count too."""
+    fun = np.asarray(runs.fun, float) if runs.x is None else _with_zeros(runs)
+    lowest = fun[np.isfinite(fun)].min(initial=np.inf)
+    return int(np.sum(abs(fun - lowest) <= relative_error(_eps(runs)) * abs(lowest))) if lowest < np.inf else 0
 
 
 def _check(by: str, xtol: float, atol: float | None) -> None:
@@ -77,9 +87,9 @@ def _eps(runs: Any) -> float:
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves((runs.fun, runs.jac)))
 
 
-def _relative_error(runs: Any) -> float:
+def relative_error(eps: float) -> float:
     """Of the value at which a run ends. The square root is the least only in half precision."""
-    return min(max(_ROUNDINGS * _eps(runs), _LEFT_IN_FLOAT64), _eps(runs) ** 0.5)
+    return min(max(_ROUNDINGS * eps, _LEFT_IN_FLOAT64), eps**0.5)
 
 
 def _with_zeros(runs: Any) -> np.ndarray:

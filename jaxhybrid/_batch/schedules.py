@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -9,12 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._drivers.loop import Carry, Inputs, Loop, Outcome
-from jaxhybrid._drivers.watch import Callback, watched
+from jaxhybrid._arrays import floats_of, xp
+from jaxhybrid._arrays.lockstep import in_lockstep, while_any
+from jaxhybrid._batch.hopping import Hopper
+from jaxhybrid._drivers.clock import Clock
+from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
+from jaxhybrid._drivers.passes import Carry
+from jaxhybrid._drivers.watch import Callback, Watcher, watched
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.status import Status
-from jaxhybrid._tracing.lockstep import in_lockstep
-from jaxhybrid._util.trees import select
 
 Schedule = Literal["sequential", "pool", "vmap"]
 
@@ -27,7 +31,7 @@ _ACCELERATOR_POOL_ENTRIES = 2**26
 class Best(NamedTuple):
     """The lowest run so far: the only one that keeps its H."""
 
-    lane: Array
+    lane: Any
     outcome: Outcome
 
     @property
@@ -35,17 +39,24 @@ class Best(NamedTuple):
         status = self.outcome.status
         never_began = (status >= int(Status.NONFINITE_X)) & (status <= int(Status.NONFINITE_GRADIENT))
         never_began |= status == int(Status.INVALID_BOUNDS)
-        return jnp.where(
-            self.lane < 0, jnp.inf, jnp.where(never_began, jnp.finfo(self.outcome.fun.dtype).max, self.outcome.fun)
-        )
+        value = xp.where(never_began, floats_of(self.outcome.fun.dtype).max, self.outcome.fun)
+        return xp.where(self.lane < 0, math.inf, value)
 
     def or_better(self, other: "Best") -> "Best":
-        return select(other.rank < self.rank, other, self)
+        return xp.select(other.rank < self.rank, other, self)
 
     def lowest(self) -> "Best":
         """Of a batch of candidates."""
         winner = jnp.argmin(self.rank)
         return jax.tree.map(lambda leaf: leaf[winner], self)
+
+
+class Tally(NamedTuple):
+    """What a batch has found so far, and the time that it has left."""
+
+    runs: Outcome
+    best: Best
+    clock: Clock | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,91 +69,112 @@ class Batch:
     width: int  # of the pool
     keep_H: bool = False
     callback: Callback | None = None
+    hopper: Hopper | None = None  # with one, each lane is a whole search
 
     def lane(self, inputs: Inputs, i: Array) -> Inputs:
         """Lane i's share of prepared inputs."""
         params = [
             _row(param, i) if per_lane else param for param, per_lane in zip(inputs.params, self.per_lane, strict=True)
         ]
-        return inputs._replace(start=_row(inputs.start, i), params=params)
+        hops = inputs.hops and inputs.hops._replace(lane=inputs.hops.lane + i)
+        return inputs._replace(start=_row(inputs.start, i), params=params, hops=hops)
 
-    def run(self, inputs: Inputs, first: Array | int, count: Array | int, capacity: int) -> tuple[Outcome, Best]:
+    def run(self, inputs: Inputs, first: Any, count: Any, capacity: int, clock: Clock | None) -> Tally:
         """Solve `count` lanes from `first` on. The runs come back in `capacity` rows, of which the rest are padding."""
         schedule = {"sequential": self._sequential, "pool": self._pool, "vmap": self._vmap}[self.schedule]
-        if self.schedule == "sequential" and self.callback is None:
+        if self.schedule == "sequential" and self.callback is None and self.hopper is None and clock is None:
             schedule = self.loop.as_one_kernel(schedule, inputs)
-        return schedule(inputs, jnp.int32(first), jnp.int32(count), *self.blanks(inputs, capacity))
+        return schedule(inputs, jnp.int32(first), jnp.int32(count), Tally(*self.blanks(inputs, capacity), clock))
 
     def blanks(self, inputs: Inputs, capacity: int) -> tuple[Outcome, Best]:
         """What `run` returns before any lane has run."""
         one = jax.eval_shape(lambda: self.loop.end(self.loop.begin(self.lane(inputs, jnp.int32(0)))))
-        runs = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), self._kept(one))
+        runs = jax.tree.map(lambda a: jnp.zeros((capacity, *a.shape), a.dtype), self.kept(one))
         return runs, Best(jnp.int32(-1), jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), one))
 
-    def _kept(self, outcome: Outcome) -> Outcome:
+    def kept(self, outcome: Outcome) -> Outcome:
+        """What `runs` holds of it."""
         return outcome if self.keep_H else outcome._replace(H=None)
 
-    def _sequential(
-        self, inputs: Inputs, first: Array, count: Array, runs: Outcome, best: Best
-    ) -> tuple[Outcome, Best]:
+    def _solve(self, inputs: Inputs, clock: Clock | None) -> tuple[Outcome, Clock | None]:
+        if self.hopper is not None and inputs.hops is not None:
+            return self.hopper.in_program(inputs, self._solve, clock)
+        if self.callback is None and clock is None:
+            # No kernel can draw random numbers, so in a search each solve is one by itself.
+            alone = self.hopper is not None and self.schedule == "sequential"
+            return (self.loop.as_one_kernel(self.loop.solve, inputs) if alone else self.loop.solve)(inputs), None
+        carry, clock = watched(self.loop, inputs, self.callback and Watcher(self.loop, self.callback, False), clock)
+        return self.loop.end(carry), clock
+
+    def _sequential(self, inputs: Inputs, first: Array, count: Array, blank: Tally) -> Tally:
         """One lane after another: none waits, and each takes only the branches that it needs."""
 
-        def solve(row: Array, so_far: tuple[Outcome, Best]) -> tuple[Outcome, Best]:
-            mine = self.lane(inputs, first + row)
-            if self.callback is None:
-                outcome = self.loop.solve(mine)
-            else:
-                outcome = self.loop.end(watched(self.loop, mine, self.loop.begin(mine), self.callback, False))
+        def solve(row: Array, so_far: Tally) -> Tally:
+            outcome, clock = self._solve(self.lane(inputs, first + row), so_far.clock)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-            return jax.tree.map(write, so_far[0], self._kept(outcome)), so_far[1].or_better(Best(first + row, outcome))
+            runs = jax.tree.map(write, so_far.runs, self.kept(outcome))
+            return Tally(runs, so_far.best.or_better(Best(first + row, outcome)), clock)
 
-        return lax.fori_loop(jnp.int32(0), count, solve, (runs, best))
+        return lax.fori_loop(jnp.int32(0), count, solve, blank)
 
-    def _vmap(self, inputs: Inputs, first: Array, count: Array, runs: Outcome, best: Best) -> tuple[Outcome, Best]:
+    def _vmap(self, inputs: Inputs, first: Array, count: Array, blank: Tally) -> Tally:
         """All lanes at once, until the slowest is done."""
-        lanes = first + jnp.minimum(jnp.arange(len(runs.status), dtype=jnp.int32), count - 1)
-        outcomes = jax.vmap(in_lockstep(lambda i: self.loop.solve(self.lane(inputs, i))))(lanes)
-        return self._kept(outcomes), Best(lanes, outcomes).lowest()
+        lanes = first + jnp.minimum(jnp.arange(len(blank.runs.status), dtype=jnp.int32), count - 1)
+        solve = in_lockstep(lambda i: self._solve(self.lane(inputs, i), blank.clock))
+        outcomes, clock = jax.vmap(solve, out_axes=(0, None))(lanes)
+        return Tally(self.kept(outcomes), Best(lanes, outcomes).lowest(), clock)
 
-    def _pool(self, inputs: Inputs, first: Array, count: Array, runs: Outcome, best: Best) -> tuple[Outcome, Best]:
+    def _pool(self, inputs: Inputs, first: Array, count: Array, blank: Tally) -> Tally:
         """A fixed number of lanes at once; one that finishes hands its slot to the next in the queue."""
-        loop, capacity = self.loop, len(runs.status)
+        loop, capacity = self.loop, len(blank.runs.status)
 
         def each(function: Callable[..., Any], rows: Array, *carries: Carry) -> Any:
-            return jax.vmap(lambda row, *c: function(self.lane(inputs, first + row), *c))(rows, *carries)
+            lanes = first + jnp.minimum(rows, count - 1)
+            return jax.vmap(lambda lane, *c: function(self.lane(inputs, lane), *c))(lanes, *carries)
 
-        @in_lockstep
-        def some_passes(mine: Inputs, carry: Carry) -> Carry:
-            return lax.fori_loop(0, _PASSES_PER_REFILL, lambda _, carry: loop.one_pass(mine, carry), carry)
+        def some_passes(rows: Array, carries: Carry, clock: Clock | None) -> tuple[Carry, Clock | None]:
+            passes = _PASSES_PER_REFILL if clock is None else jnp.minimum(clock.left, _PASSES_PER_REFILL)
+
+            def run(mine: Inputs, carry: Carry) -> Carry:
+                return lax.fori_loop(0, passes, lambda _, carry: loop.one_pass(mine, carry), carry)
+
+            carries = each(in_lockstep(run, pool=True), rows, carries)
+            if clock is None:
+                return carries, None
+            clock = clock.after(passes)
+            return carries.ended(clock.left == 0, Status.MAXTIME), clock
 
         def round_(pool: Any) -> Any:
-            rows, queued, carries, runs, best = pool
-            carries = each(some_passes, jnp.minimum(rows, count - 1), carries)
+            rows, queued, carries, (runs, best, clock) = pool
+            carries, clock = some_passes(rows, carries, clock)
             finished = carries.state.done & (rows < count)
             outcomes = jax.vmap(loop.end)(carries)
             target = jnp.where(finished, rows, capacity)
-            runs = jax.tree.map(lambda all_, new: all_.at[target].set(new, mode="drop"), runs, self._kept(outcomes))
+            runs = jax.tree.map(lambda all_, new: all_.at[target].set(new), runs, self.kept(outcomes))
             best = best.or_better(Best(jnp.where(finished, first + rows, -1), outcomes).lowest())
 
             rows = jnp.where(finished, queued + jnp.cumsum(finished, dtype=jnp.int32) - 1, rows)
-            carries = jax.vmap(select)(
-                finished & (rows < count), each(loop.begin, jnp.minimum(rows, count - 1)), carries
-            )
-            return rows, queued + jnp.sum(finished, dtype=jnp.int32), carries, runs, best
+            carries = jax.vmap(xp.select)(finished & (rows < count), each(loop.begin, rows), carries)
+            return rows, queued + jnp.sum(finished, dtype=jnp.int32), carries, Tally(runs, best, clock)
 
         rows = jnp.arange(min(self.width, capacity), dtype=jnp.int32)
-        pool = (rows, jnp.int32(len(rows)), each(loop.begin, jnp.minimum(rows, count - 1)), runs, best)
-        return lax.while_loop(lambda pool: jnp.any(pool[0] < count), round_, pool)[3:]
+        runs = jax.tree.map(lambda a: jnp.concatenate([a, a[:1]]), blank.runs)  # unfinished lanes write to a spare row
+        pool = (rows, jnp.int32(len(rows)), each(loop.begin, rows), blank._replace(runs=runs))
+        tally = while_any(lambda pool: jnp.any(pool[0] < count), round_, pool)[3]
+        return tally._replace(runs=jax.tree.map(lambda a: a[:capacity], tally.runs))
 
 
 def choose_schedule(loop: Loop, method: Method, lanes: int, on_cpu: bool) -> tuple[Schedule, int]:
     """The fastest schedule for this device, problem and batch; and the width of a pool."""
-    entries = max(loop.stored_entries(method), 1)
+    entries, objective = max(loop.stored_entries(method), 1), loop.objective
+    if objective.has_refs:  # each evaluation may read what the last one wrote
+        return "sequential", 1
     if not on_cpu:
         width = max(_ACCELERATOR_POOL_ENTRIES // entries, 1)
         return "vmap" if lanes <= width else "pool", width
     width = max(min(_CPU_POOL_ENTRIES // entries, _CPU_POOL_LANES), 1)
-    return "sequential" if loop.is_small(method) or min(width, lanes) < 8 else "pool", width
+    # LAPACK works on one matrix after another in any case.
+    return "sequential" if loop.is_small(method) or objective.calls_lapack or min(width, lanes) < 8 else "pool", width
 
 
 def _row(array: Array, i: Array) -> Array:

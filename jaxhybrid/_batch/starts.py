@@ -9,45 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhybrid._formats.records import stored
+from jaxhybrid._arrays.sharding import is_on_one_device
+from jaxhybrid._batch.box import Box, refuse_batch
 from jaxhybrid._tracing.layout import Layout, as_typed
-from jaxhybrid._util.checks import require
-from jaxhybrid._util.trees import is_array, setting
-
-
-@stored
-@dataclasses.dataclass(frozen=True)
-class Box:
-    """`count` starts, drawn with the random `key` uniformly between the pytrees `lower` and `upper`.
-
-    The box bounds the starts only: a run may leave it.
-    """
-
-    lower: Any
-    upper: Any
-    count: int
-    key: Array
-
-    def draw(self) -> Any:
-        """The starts, with a leading axis of length `count`."""
-        require("count", self.count, lambda v: (v >= 1) & (v.dtype.kind in "iu"), "a positive integer")
-        if not is_array(self.key):
-            raise TypeError(f"`key` must be a random key, such as `jax.random.key(0)`, not {self.key!r}.")
-        (layout, lows), (other, highs) = Layout.of(self.lower, "lower"), Layout.of(self.upper, "upper")
-        if layout.treedef != other.treedef:
-            raise ValueError(f"`lower` and `upper` must have one structure, not {layout.treedef} and {other.treedef}.")
-
-        def uniform(key: Array, low: Array, high: Array) -> Array:
-            low, high = jnp.broadcast_arrays(low, high)
-            width = high - low
-            require("upper - lower", width, _is_width, "finite and not negative", rank=width.ndim)
-            return jax.random.uniform(key, (self.count, *low.shape), jnp.result_type(low, high), low[None], high[None])
-
-        return layout.tree(list(map(uniform, jax.random.split(self.key, len(lows)), lows, highs)))
-
-
-def _is_width(v: np.ndarray) -> np.ndarray:
-    return np.isreal(v) & np.isfinite(v) & (v >= 0)
+from jaxhybrid._util.transfers import on_device_of, on_host
+from jaxhybrid._util.trees import is_array, is_traced, setting
 
 
 def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:
@@ -83,7 +49,10 @@ def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int, what: str = "s
             raise ValueError(
                 f"`args_axes` marks axis {axis} of an argument of shape {leaf.shape}, but there are {lanes} {what}."
             )
-        leaf = jnp.moveaxis(np.array(leaf) if isinstance(leaf, np.ndarray) else leaf, axis, 0)
+        if isinstance(leaf, np.ndarray):  # a copy, since the caller may refill it while the solve runs
+            leaf = jax.device_put(np.moveaxis(leaf, axis, 0).copy())
+        elif axis:
+            leaf = jnp.moveaxis(leaf, axis, 0)
         one = one_lane_of(leaf)
         batched[id(one)] = leaf
         return one
@@ -103,7 +72,15 @@ def share_one_start(leaves: list[Array], args: tuple[Any, ...], args_axes: Any) 
     if len(sizes) > 1 or 0 in sizes:
         raise ValueError(f"The axes that `args_axes` marks need one positive size, but have {sorted(sizes)}.")
     lanes = max(sizes, default=1)
-    return [jnp.broadcast_to(leaf, (lanes, *leaf.shape[1:])) for leaf in leaves], lanes
+    refuse_batch(
+        lanes // jax.device_count(),
+        sum(leaf.size * leaf.dtype.itemsize for leaf in leaves),
+        f"A batch of {lanes:,} runs",
+    )
+    if is_traced(leaves) or not is_on_one_device(leaves):
+        return [jnp.broadcast_to(leaf, (lanes, *leaf.shape[1:])) for leaf in leaves], lanes
+    repeated: Any = [np.repeat(leaf, lanes, axis=0) for leaf in on_host(leaves)]  # JAX would compile a program for it
+    return on_device_of(leaves, repeated), lanes
 
 
 def _map_marked(function: Callable[[int, Any], Any], args: tuple[Any, ...], args_axes: Any) -> Any:

@@ -1,1 +1,1 @@
-"""What runs the transition: the compiled loop, watched or not; and the derivatives of its solution."""
+"""What runs the transition: on NumPy or in the compiled loop, watched or not."""

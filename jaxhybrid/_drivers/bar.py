@@ -1,11 +1,7 @@
-"""Progress bars, and the pace at which the host looks at a run."""
+"""Progress bars."""
 
 import functools
 from typing import Any
-
-import numpy as np
-
-_SECONDS_PER_STRETCH = 0.1
 
 
 def bar_class() -> Any:
@@ -36,8 +32,3 @@ class Bar:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
-
-
-def next_stretch(work: int, seconds: float) -> int:
-    """How much work fills the time between two looks, given how long the last stretch took."""
-    return int(np.clip(work * _SECONDS_PER_STRETCH / max(seconds, 1e-9), 1, 10 * max(work, 1)))

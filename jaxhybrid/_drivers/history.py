@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxhybrid._arrays import norm, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._solver.state import State
-from jaxhybrid._util.algebra import norm
 
 
 @stored
@@ -23,10 +22,11 @@ class History(NamedTuple):
 
 
 def record(history: History, state: State, x_before: Array, moved: Array) -> History:
-    row = History(state.fun, state.gnorm, norm(state.x - x_before), state.nfev, None if history.x is None else state.x)
+    row = History(
+        state.fun, state.gnorm, step=norm(state.x - x_before), nfev=state.nfev, x=None if history.x is None else state.x
+    )
 
     def write(column: Array, value: Array) -> Array:
-        old = lax.dynamic_index_in_dim(column, state.nit, keepdims=False)
-        return lax.dynamic_update_index_in_dim(column, jnp.where(moved, value, old), state.nit, 0)
+        return xp.with_rows(column, state.nit, xp.where(moved, value[None], xp.rows(column, state.nit, 1)))
 
     return jax.tree.map(write, history, row)

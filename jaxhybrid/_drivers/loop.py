@@ -1,24 +1,25 @@
 """The compiled driver: one `while_loop` that evaluates the objective once per pass and feeds the transition."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxhybrid._arrays import lockstep, xp
 from jaxhybrid._drivers.history import History, record
-from jaxhybrid._methods.fitting import in_precision
+from jaxhybrid._drivers.inverse_hessian import first_curvature
+from jaxhybrid._drivers.passes import THE_END, Carry, Until, answered, asked, is_going
 from jaxhybrid._methods.method import Method
-from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.inverse_hessian import first_curvature
-from jaxhybrid._solver.restart import is_at_floor
-from jaxhybrid._solver.state import Phase, State, where_code
-from jaxhybrid._solver.status import Status
-from jaxhybrid._solver.transition import advance, initial_state, next_point, resume
-from jaxhybrid._tracing import kernel, lockstep
+from jaxhybrid._methods.tailoring import in_precision
+from jaxhybrid._solver.gtol import is_at_floor
+from jaxhybrid._solver.state import State
+from jaxhybrid._solver.status import Reason, Status
+from jaxhybrid._solver.transition import initial_state, resume
+from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.objective import Objective
-from jaxhybrid._tracing.sharding import placed_like
 
 
 class Inputs(NamedTuple):
@@ -29,11 +30,8 @@ class Inputs(NamedTuple):
     method: Method
     hess_inv0: Any = None
     limits: Any = None  # `Limits`; once prepared, the flat lower and upper bounds
-
-
-class Carry(NamedTuple):
-    state: State
-    history: History | None
+    rules: Any = None  # the numbers of the loop's `referee`
+    hops: Any = None  # those of a search that makes many runs
 
 
 class Outcome(NamedTuple):
@@ -49,6 +47,9 @@ class Outcome(NamedTuple):
     nfev: Array
     asymptote: Array
     at_floor: Array  # rounding explains what is left of the gradient
+    reason: Array
+    remaining: Array
+    noise: Array
     history: History | None
     on_bounds: tuple[Array, Array] | None  # which unknowns lie on their lower bound, and which on their upper
 
@@ -61,71 +62,94 @@ class Loop:
     rows: int = 0
     record_x: bool = False
     kernel_allowed: bool = False
-    padding: str = "nan"  # of the history
+    padding: str = "nan"  # of the history, and for what a run has not measured
     own_code: Any = ()  # what the user's parts of the method compute: another value needs another compiled solve
+    referee: Callable[["Loop", Any, State, State], Array] | None = None  # (rules, before, after) → another status
 
     def prepare(self, inputs: Inputs) -> Inputs:
         """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
         objective = self.objective
-        start, params, method, hess_inv0, limits = jax.tree.map(_constant, inputs)
-        method = placed_like((), in_precision(method, objective.dtype))
+        start, params, _, hess_inv0, limits, rules, hops = jax.tree.map(_constant, inputs._replace(method=None))  # type: ignore[arg-type]
+        method = self.method_of(inputs)
+        rules = jax.tree.map(lambda rule: xp.asarray(rule).astype(objective.dtype), rules)
         if limits is not None:
             limits = limits.rounded(objective.layout).flat(objective.layout, objective.dtype)
         if isinstance(start, State):
-            return Inputs(start._replace(x=objective.ravel(start.x)), params, method, None, limits)
+            return Inputs(
+                start=start._replace(x=objective.ravel(start.x)),
+                params=params,
+                method=method,
+                hess_inv0=None,
+                limits=limits,
+                rules=rules,
+            )
         x = objective.ravel(start)
-        return Inputs(x, params, method, first_curvature(method.model, hess_inv0, x), limits)
+        return Inputs(
+            start=x,
+            params=params,
+            method=method,
+            hess_inv0=first_curvature(method.model, hess_inv0, x),
+            limits=limits,
+            rules=rules,
+            hops=hops,
+        )
+
+    def method_of(self, inputs: Inputs) -> Method:
+        return xp.placed_like((), in_precision(jax.tree.map(_constant, inputs.method), self.objective.dtype))
 
     def begin(self, inputs: Inputs) -> Carry:
         if isinstance(inputs.start, State):
             state = resume(inputs.method, inputs.start, inputs.limits)
         else:
             state = initial_state(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0, inputs.limits)
-        state = placed_like(state.x, state)
+        state = xp.placed_like(state.x, state)
         if not self.rows:
             return Carry(state, None)
-        column = jnp.full(self.rows, float(self.padding), state.x.dtype)
-        path = jnp.full((self.rows, state.x.size), float(self.padding), state.x.dtype) if self.record_x else None
-        blank = History(column, column, column, jnp.zeros(self.rows, jnp.int32), path)
+        padding = xp.asarray(float(self.padding), state.x.dtype)
+        column = xp.broadcast_to(padding, self.rows)
+        path = xp.broadcast_to(padding, (self.rows, state.x.size)) if self.record_x else None
+        blank = History(fun=column, gnorm=column, step=column, nfev=xp.zeros(self.rows, state.nfev.dtype), x=path)
         return Carry(state, record(blank, state, state.x, state.nfev > 0))
 
-    def one_pass(self, inputs: Inputs, carry: Carry) -> Carry:
-        before, history = carry
-        x, f, g, aux = self.objective(next_point(before), inputs.params)
-        state = advance(inputs.method, before, x, f, g, aux)
-        if history is not None:
-            first = before.nfev == 0
-            history = record(history, state, before.x, first | (state.nit > before.nit))
-        return Carry(placed_like(x, state), history)
+    def one_pass(self, inputs: Inputs, carry: Carry, until: Until = THE_END) -> Carry:
+        point = lockstep.in_lockstep_if_batched(asked)(carry.state, until)
+        evaluation = self.objective(point, inputs.params)
+        return lockstep.in_lockstep_if_batched(self.answered)(inputs.method, inputs.rules, carry, until, *evaluation)
 
-    def run(self, inputs: Inputs, carry: Carry, until: Array | None = None) -> Carry:
-        """Pass after pass, to the end or until `nit` reaches `until`."""
-        return lockstep.in_lockstep_if_batched(self._run)(inputs, carry, until)
+    def answered(self, method: Method, rules: Any, carry: Carry, until: Until, *evaluation: Any) -> Carry:
+        after = answered(method, carry, until, *evaluation)
+        if self.referee is None:
+            return after
+        return after._replace(state=after.state._replace(status=self.referee(self, rules, carry.state, after.state)))
 
-    def _run(self, inputs: Inputs, carry: Carry, until: Array | None) -> Carry:
-        def going(state: State) -> Array:
-            if until is None:
-                return ~state.done
-            # A check belongs to the iteration before it.
-            return ~state.done & ((state.nit < until) | ~state.is_in(Phase.SEARCH, Phase.NUDGE))
-
-        def one_pass(carry: Carry) -> Carry:
-            if until is None or not lockstep.is_active():
-                return self.one_pass(inputs, carry)
-            # A lane that has made its iterations waits for the others as a finished one does.
-            state, waiting = carry.state, ~going(carry.state)
-            paused = state._replace(status=where_code(waiting, Status.STOPPED, state.status))
-            after, history = self.one_pass(inputs, carry._replace(state=paused))
-            return Carry(after._replace(status=where_code(waiting, state.status, after.status)), history)
-
-        return lax.while_loop(lambda carry: lockstep.most(going(carry.state)), one_pass, carry)
+    def run(self, inputs: Inputs, carry: Carry, until: Until = THE_END) -> Carry:
+        """Pass after pass, to the end or to a pause."""
+        return lockstep.while_any(
+            lambda carry: is_going(carry.state, until), lambda carry: self.one_pass(inputs, carry, until), carry
+        )
 
     def end(self, carry: Carry) -> Outcome:
-        state, stop = carry.state, Stopping(eps=self.objective.eps)
-        point, counts = (state.x, state.fun, state.whole_g, state.H, state.aux), (state.status, state.nit, state.nfev)
-        asymptote = state.check.asymptote & (state.status == int(Status.CONVERGED))
-        on_bounds = state.bounds and (state.x <= state.bounds.lower, state.x >= state.bounds.upper)
-        return Outcome(*point, *counts, asymptote, is_at_floor(stop, state), carry.history, on_bounds)
+        state, check, eps = carry.state, carry.state.check, self.objective.eps
+        checked = xp.is_among(state.status, (Status.CONVERGED, Status.NO_PROGRESS))
+        checked &= check.reason >= int(Reason.SETTLED)
+        at_most = xp.where(xp.is_among(check.reason, (Reason.ZERO, Reason.CREPT)), abs(state.fun), math.inf)
+        return Outcome(
+            x=state.x,
+            fun=state.fun,
+            g=state.whole_g,
+            H=state.H,
+            aux=state.aux,
+            status=state.status,
+            nit=state.nit,
+            nfev=state.nfev,
+            asymptote=check.asymptote & (state.status == int(Status.CONVERGED)),
+            at_floor=is_at_floor(eps, state),
+            reason=check.reason,
+            remaining=xp.where(checked, xp.minimum(check.remaining, at_most), float(self.padding)),
+            noise=xp.where(checked, xp.maximum(check.noise, eps * abs(state.fun)), float(self.padding)),
+            history=carry.history,
+            on_bounds=state.bounds and (state.x <= state.bounds.lower, state.x >= state.bounds.upper),
+        )
 
     def solve(self, inputs: Inputs) -> Outcome:
         return self.end(self.run(inputs, self.begin(inputs)))

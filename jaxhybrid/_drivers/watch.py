@@ -1,22 +1,24 @@
-"""Callbacks and progress bars: the loop runs in stretches, and the host looks at the state between them."""
+"""Callbacks, progress bars and time limits: the loop runs in stretches, and the host looks in between."""
 
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.experimental import io_callback
 
-from jaxhybrid._drivers.bar import Bar, next_stretch
-from jaxhybrid._drivers.loop import Carry, Inputs, Loop
+from jaxhybrid._arrays import lockstep, on_numpy
+from jaxhybrid._drivers.bar import Bar
+from jaxhybrid._drivers.clock import Clock
+from jaxhybrid._drivers.loop import Inputs, Loop
+from jaxhybrid._drivers.passes import Carry, Until, is_going
 from jaxhybrid._formats.records import stored
-from jaxhybrid._solver.state import where_code
+from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import conjugate
-from jaxhybrid._util.trees import is_traced
+from jaxhybrid._util.trees import is_local
 
 
 @stored
@@ -37,71 +39,63 @@ def check_callback(callback: Any) -> None:
         raise TypeError(f"`callback` must be a function of one `Iterate`, not {callback!r}.")
 
 
-class _Watcher:
-    """The host's side: it reports, and answers whether to stop and how many iterations to run next."""
+class Watcher:
+    """The host's side: it reports, and answers whether to stop."""
 
     def __init__(self, loop: Loop, callback: Callback | None, progress: bool) -> None:
-        self.layout, self.callback = loop.objective.layout, callback
-        self.bar = Bar("it") if progress else None
-        self.looked = time.perf_counter()
+        self.layout, self.dtype = loop.objective.layout, loop.objective.outputs[0].dtype
+        self.callback, self.bar = callback, Bar("it") if progress else None
 
-    def __call__(self, view: Any) -> tuple[np.bool_, np.int32]:
-        steps, nit, fun, gnorm, done, x, jac = jax.tree.map(np.asarray, view)
-        stop, stretch = False, 1
-        if self.callback is None:
-            stretch = next_stretch(int(steps), time.perf_counter() - self.looked)
-            self.looked = time.perf_counter()
-        elif steps:
-            stop = bool(
-                self.callback(Iterate(self.layout.tree(x), fun[()], self.layout.tree(jac, carry=False), int(nit)))
-            )
+    def view(self, state: State) -> tuple[Any, ...]:
+        """What it needs of a state."""
+        return state.nit, state.fun, state.gnorm, *((None, None) if self.callback is None else (state.x, state.whole_g))
+
+    def __call__(self, view: tuple[Any, ...], stepped: Any, last: Any) -> np.bool_:
+        nit, fun, gnorm, x, g = view
+        stop = False
+        if self.callback is not None and stepped:
+            value, jac = np.asarray(fun).astype(self.dtype)[()], conjugate(self._leaves(g))
+            iterate = Iterate(self.layout.tree(self._leaves(x)), value, self.layout.tree(jac, carry=False), int(nit))
+            stop = bool(self.callback(iterate))
         if self.bar is not None:
-            self.bar.show(nit, fun, gnorm, last=stop or bool(done))
-        return np.bool_(stop), np.int32(stretch)
+            self.bar.show(nit, fun, gnorm, last=stop or bool(last))
+        return np.bool_(stop)
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def _leaves(self, flat: Any) -> list[Any]:
+        if not is_local(flat):
+            return self.layout.unravel(flat)
+        with on_numpy():
+            return self.layout.unravel(np.array(flat))
 
 
-def watched(loop: Loop, inputs: Inputs, carry: Carry, callback: Callback | None, progress: bool) -> Carry:
-    """Run to the end under the host's eye: from Python if possible, else by host callbacks in the program."""
-    watcher = _Watcher(loop, callback, progress)
-    stretch = loop.objective.compiled(_stretch, loop, callback is not None)
+def watched(loop: Loop, inputs: Inputs, watcher: Watcher | None, clock: Clock | None) -> tuple[Carry, Clock | None]:
+    """A whole run inside a program, which calls the host after each iteration, or as the clock says."""
+    each_step = watcher is not None and watcher.callback is not None
 
-    if not is_traced((inputs, carry)):
-        stop: Any = False
-        steps = np.int32(1)
-        try:
-            while not (stop or np.asarray(carry.state.status) != Status.RUNNING):
-                carry, view = stretch(inputs, carry, steps)
-                stop, steps = watcher(view)
-        finally:
-            if watcher.bar is not None:
-                watcher.bar.close()
-        return _stopped(carry, stop)
+    def stretch(inputs: Inputs, carry: Carry, clock: Clock | None, nit: Array) -> tuple[Carry, Clock | None, Array]:
+        """`nit` is the last iteration that the callback has seen."""
+        nfev, iteration = carry.state.nfev, Until(nit + 1 if each_step else None)
+        until = iteration if clock is None else iteration._replace(nfev=nfev + clock.left)
+        carry = (loop.run if lockstep.is_active() else loop.as_one_kernel(loop.run, inputs))(inputs, carry, until)
+        if clock is not None:
+            clock = clock.after(lockstep.over_lanes(carry.state.nfev - nfev))
+            carry = carry.ended(clock.left == 0, Status.MAXTIME)
+        if watcher is None:
+            return carry, clock, nit
+        state = carry.state
+        stepped = (state.nit > nit) & ~is_going(state, iteration)
+        stop = io_callback(watcher, jax.ShapeDtypeStruct((), jnp.bool_), watcher.view(state), stepped, state.done)
+        return carry.ended(stop, Status.STOPPED), clock, jnp.where(stepped, state.nit, nit)
 
-    def look(inputs: Inputs, both: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        carry, view = stretch(inputs, *both)
-        answer = jax.ShapeDtypeStruct((), jnp.bool_), jax.ShapeDtypeStruct((), jnp.int32)
-        stop, steps = io_callback(watcher, answer, view)
-        return _stopped(carry, stop), steps
+    def run(inputs: Inputs, clock: Clock | None) -> tuple[Carry, Clock | None]:
+        carry = loop.begin(inputs)
+        start = (carry if clock is None else carry.ended(clock.left == 0, Status.MAXTIME)), clock, carry.state.nit
+        return lockstep.while_any(lambda now: ~now[0].state.done, lambda now: stretch(inputs, *now), start)[:2]
 
-    # Under `vmap` the lanes take turns: a host callback cannot run in a loop whose lanes end at different times.
-    @jax.custom_batching.sequential_vmap
-    def run(inputs: Inputs, carry: Carry) -> Carry:
-        return lax.while_loop(lambda both: ~both[0].state.done, lambda both: look(inputs, both), (carry, jnp.int32(1)))[
-            0
-        ]
-
-    return run(inputs, carry)
-
-
-def _stretch(loop: Loop, with_vectors: bool, inputs: Inputs, carry: Carry, steps: Array) -> tuple[Carry, Any]:
-    nit = carry.state.nit
-    carry = loop.as_one_kernel(loop.run, inputs)(inputs, carry, nit + steps)
-    state, layout = carry.state, loop.objective.layout
-    vectors = (layout.unravel(state.x), conjugate(layout.unravel(state.whole_g))) if with_vectors else (None, None)
-    fun = state.fun.astype(loop.objective.outputs[0].dtype)
-    return carry, (state.nit - nit, state.nit, fun, state.gnorm, state.done, *vectors)
-
-
-def _stopped(carry: Carry, stop: Any) -> Carry:
-    state = carry.state
-    return carry._replace(state=state._replace(status=where_code(stop & ~state.done, Status.STOPPED, state.status)))
+    # Under `vmap` the lanes take turns, so that each reports its run in one piece; unless that would hide the caller.
+    in_turn = watcher is not None and not loop.objective.needs_caller
+    return (jax.custom_batching.sequential_vmap(run) if in_turn else run)(inputs, clock)

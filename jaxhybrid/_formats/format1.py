@@ -9,7 +9,7 @@ import sys
 import types
 from typing import Any
 
-from jaxhybrid._formats.migrations import FORMAT, KINDS
+from jaxhybrid._formats.migrations import KINDS
 from jaxhybrid._formats.records import load
 
 _FIELDS = {
@@ -52,35 +52,6 @@ class State(_tuple("State")):  # type: ignore[misc]
         return self.status != -1
 
 
-def check_format(version: Any) -> None:
-    if version is not None and (isinstance(version, bool) or version not in range(1, FORMAT + 1)):
-        raise ValueError(f"`format` must be None or a whole number from 1 to {FORMAT}, not {version!r}.")
-
-
-def in_format(state: Any, version: int | None) -> Any:
-    """The state of a run that has made no step, as a template for checkpoints of that format."""
-    if version != 1:
-        return state
-    if state.bounds is not None:
-        raise ValueError("Format 1 had no bounds. Leave out `format`, or `lower` and `upper`.")
-    zero, count = state.alpha, state.nit
-    zeros, never = state.d_prev, state.marks.f_stall
-    fields = {name: getattr(state, name, None) for name in State._fields}
-    return State(**fields)._replace(
-        search=Search(*(getattr(state.search, name) for name in Search._fields)),
-        check=Check(zeros, zeros, zeros, zeros > 0, zero, zero, zero, count),
-        marks=Marks(state.marks.f0, zero + 1, state.marks.f, state.marks.gnorm, count, never, never, count),
-        format=count + 1,
-    )
-
-
-def upgraded(state: Any) -> Any:
-    """A state in today's format. Anything but a state of format 1 comes back as it is."""
-    if not isinstance(state, State):
-        return state
-    return load("State", 1, state._asdict() | {"search": load("Search", 1, state.search._asdict())})
-
-
 def _reader(kind: str) -> Any:
     """What a pickle of format 1 finds under this name: calling it gives today's record."""
     if kind not in _FIELDS:
@@ -94,9 +65,17 @@ def _reader(kind: str) -> Any:
     return type(kind, (), {"__new__": new})
 
 
-def keep_old_paths(**unregistered: Any) -> None:
-    """Register the stand-in modules, once every stored class is defined."""
-    for name, kinds in _MODULES.items():
-        module = types.ModuleType(f"jaxhybrid.{name}", "Kept for pickles of format 1.")
-        vars(module).update({kind: unregistered.get(kind) or _reader(kind) for kind in kinds})
-        sys.modules[module.__name__] = module
+def _stand_in(name: str, kinds: list[str]) -> types.ModuleType:
+    """It looks a class up when asked for it, since none is defined yet."""
+
+    def find(kind: str) -> Any:
+        if kind not in kinds:
+            raise AttributeError(f"module {name!r} has no attribute {kind!r}")
+        return _reader(kind)
+
+    module = types.ModuleType(name, "Kept for pickles of format 1.")
+    vars(module)["__getattr__"] = find
+    return module
+
+
+sys.modules.update({f"jaxhybrid.{name}": _stand_in(f"jaxhybrid.{name}", kinds) for name, kinds in _MODULES.items()})

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-FORMAT = 2
+from jaxhybrid._formats import format2
+
+FORMAT = 3
 
 Fields = dict[str, Any]
 
@@ -30,13 +32,12 @@ def migrated(kind: str, version: int, fields: Fields) -> Fields:
 def _state_from_1(fields: Fields) -> Fields:
     """The start was not kept, so the origin stands in for it. A check that was under way begins again."""
     marks, phase, nit, nfev = fields.pop("marks"), fields["phase"], fields["nit"], fields["nfev"]
-    xp = jnp if isinstance(phase, jax.Array) else np
-    zero, zeros, no, count = (xp.zeros_like(a) for a in (fields["fun"], fields["g"], phase > 0, phase))
-    stalls = marks.f_stall, marks.gnorm_stall, marks.tries
-    start = zeros, marks.f0, fields["gnorm"]
-    progress = KINDS["Progress"](*start, marks.f, marks.gnorm, nit - marks.idle, nfev, *stalls, count, count - 1)
-    survey, probes = (zeros, zeros, zeros > 0, zero, zero, no, zero, zero), (zeros, zeros, zeros, zero, zero, count)
-    check = KINDS["Check"](*survey, *probes, count - 1, no, zero, zero, zero, no, no, no, no, count)
+    xp = _library_of(phase)
+    zero, zeros, count = (xp.zeros_like(fields[name]) for name in ("fun", "g", "phase"))
+    kept = {name: getattr(marks, name) for name in ("f0", "f", "gnorm", "f_stall", "gnorm_stall")}
+    counts = {"nit": nit - marks.idle, "nfev": nfev, "stalls": marks.tries, "quiet_until": count, "fallback": count - 1}
+    progress = format2.Progress(x0=zeros, gnorm0=fields["gnorm"], **kept, **counts)
+    check = format2.blank_check(zeros, zero, count)
     checking, stalled = 4, 9  # the codes of these phases, then and now
     phase = xp.where(phase >= checking, count + stalled, phase)
     return fields | {"check": check, "marks": progress, "phase": phase, "format": fields["format"] + 1}
@@ -47,7 +48,50 @@ def _result_from_1(fields: Fields) -> Fields:
     return fields | {"asymptote": no, "_at_floor": no}
 
 
+def _state_from_2(fields: Fields) -> Fields:
+    """The unknowns have the sizes that their start gave them. A check that was under way begins again."""
+    for name in ("check", "marks", "bounds"):  # a pickle has brought these up to date already, and a template has not
+        if isinstance(old := fields.get(name), format2.Check | format2.Progress | format2.Bounds):
+            fields[name] = KINDS[type(old).__name__](**migrated(type(old).__name__, 2, old._asdict()))
+    phase, x0, xp = fields["phase"], fields["marks"].x0, _library_of(fields["phase"])
+    check = fields["check"]._replace(least_sizes=xp.where(x0 == 0, xp.ones_like(x0), abs(x0)) / 100)
+    survey, stalled = 5, 9  # the codes of the check's phases lie from the one to the other
+    phase = xp.where((phase >= survey) & (phase < stalled), xp.full_like(phase, stalled), phase)
+    return fields | {"check": check, "phase": phase, "format": fields["format"] + 1}
+
+
+def _check_from_2(fields: Fields) -> Fields:
+    """The noise and an asymptote are kept. All else is measured afresh by the next check."""
+    xp = _library_of(fields["looks"])
+    like = dict.fromkeys(["least_sizes", "lengths", "units", "freedom", "stakes", "z", "r", "turn"], "z")
+    like |= dict.fromkeys(["flats", "ray", "looks", "reason"], "looks") | dict.fromkeys(["cancels", "wrong"], "lower")
+    like |= dict.fromkeys(["error", "steepest", "gain", "flat_gain", "left"], "gain")
+    like |= dict.fromkeys(["level_at", "higher_at", "rise"], "gain")
+    kept = {name: fields[name] for name in ("noise", "variation", "asymptote")}
+    return kept | {name: xp.zeros_like(fields[old]) for name, old in like.items()}
+
+
+def _progress_from_2(fields: Fields) -> Fields:
+    count = fields.pop("fallback")
+    return fields | {"strides": 0 * count}
+
+
+def _result_from_2(fields: Fields) -> Fields:
+    xp = _library_of(fields["status"])
+    unknown = xp.full_like(fields["fun"], np.nan)
+    return fields | {"remaining": unknown, "noise": unknown, "_reason": xp.zeros_like(fields["status"])}
+
+
+def _library_of(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
+
+
 _MIGRATIONS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
     ("State", 1): _state_from_1,
     ("Result", 1): _result_from_1,
+    ("State", 2): _state_from_2,
+    ("Check", 2): _check_from_2,
+    ("Progress", 2): _progress_from_2,
+    ("Bounds", 2): lambda fields: fields | {"inset": fields["free"] & False},
+    ("Result", 2): _result_from_2,
 }

@@ -12,10 +12,15 @@ from jaxhybrid._formats.migrations import FORMAT, KINDS, migrated
 Class = TypeVar("Class", bound=type)
 
 
+def named(cls: Class) -> Class:
+    """Let older pickles find this class by its name alone."""
+    KINDS[cls.__name__] = cls
+    return cls
+
+
 def stored(cls: Class) -> Class:
     """Pickle this named tuple or dataclass by name. Its kind is the name of the class."""
-    KINDS[cls.__name__] = cls
-    copyreg.pickle(cls, _reduce)
+    copyreg.pickle(named(cls), _reduce)
     if dataclasses.is_dataclass(cls):
         cls.__setstate__ = _fill_from_format_1  # type: ignore[attr-defined]
     return cls

@@ -1,1 +1,1 @@
-"""What a method is, the named ones, and fitting one to a problem."""
+"""What a method is, the named ones, and tailoring one to a problem."""

@@ -30,16 +30,15 @@ def as_safeguarded(name: str, **settings: Any) -> Method:
     if not published.learns:
         # c2 as in SciPy's CG: conjugacy needs a closer search than a quasi-Newton direction does.
         direction, search = d.Restarting(direction), Wolfe(FromDecrease(newton=False), c2=0.4)
-    elif published.is_dense:
-        member = published.member  # type: ignore[attr-defined]
+    elif isinstance(member := getattr(published, "member", None), Broyden):
         curvature = None if member == Broyden(0.0) else Dense(member.replace(scaled=True))
 
     # Every term of a hybrid is bounded relative to −Hg, and the 2017 term takes the sign of the paper's proof.
     weight = "delta" if isinstance(direction, d.QuasiNewtonSteepest) else "eta"
     changes = {"adaptive": True, weight: _ADAPTIVE_ETA, "sign": -1.0}
-    # The hybrids get conjugate pairs and a learned diagonal. `bfgs` and `l-bfgs` stay plain, as the baselines.
+    # The hybrids get the best H that we have. `bfgs` and `l-bfgs` stay plain, as the baselines.
     hybrid = curvature is None and direction != d.QuasiNewton()
-    method = Method(changed(direction, changes), curvature, search, conjugate=hybrid, diagonal=hybrid)
+    method = Method(changed(direction, changes), curvature, search, conjugate=hybrid, diagonal=hybrid, rescaled=hybrid)
     return configured(name, method, settings, {})
 
 
@@ -47,7 +46,7 @@ def as_published(name: str, *, paper: int | None = None, restart: bool = False, 
     """A method exactly as its paper states it: line search, constants, stopping rule and unscaled update.
 
     Args:
-        name: One of `METHODS`, except `l-bfgs` and `cg`, which no paper states.
+        name: One of `METHODS`, except `l-bfgs`, `cg` and `ss-broyden`, which none of the five papers states.
         paper: The year of the paper whose settings to take, for a method that two papers run.
         restart: Search along −Hg where the published direction points uphill, instead of ending the run.
         **settings: The paper's parameters under its own symbols: `eta`, `phi`, `mu`, `delta`, `s`, `beta`,

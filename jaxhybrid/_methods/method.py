@@ -17,6 +17,8 @@ class Method(Part):
             The papers' algorithms do neither.
         conjugate: That option of a `LimitedMemory` that is chosen by size or by `memory`.
         diagonal: Likewise.
+        rescaled: From 30 unknowns on, a dense H that is so chosen rescales its first matrix, and then enlarges itself.
+            It is chosen for larger problems too, if their objective is costly.
     """
 
     direction: Direction
@@ -26,6 +28,7 @@ class Method(Part):
     safeguarded: bool = True
     conjugate: bool = False
     diagonal: bool = False
+    rescaled: bool = False
 
     def __post_init__(self) -> None:
         for name, kind in (("direction", Direction), ("curvature", Curvature), ("search", LineSearch)):
@@ -34,7 +37,7 @@ class Method(Part):
                 raise TypeError(f"`{name}` must be a {kind.__name__}, not {part!r}.")
         if not isinstance(self.stopping, Stopping):
             warn(f"`stopping` should be the `stopping` of a Method, not {self.stopping!r}.")
-        check_flags(self, "safeguarded", "conjugate", "diagonal")
+        check_flags(self, "safeguarded", "conjugate", "diagonal", "rescaled")
 
     @property
     def model(self) -> Curvature:

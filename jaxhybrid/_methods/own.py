@@ -19,15 +19,20 @@ from jaxhybrid.linesearch import LineSearch, Sample, Search
 Call = tuple[Callable[..., Any], tuple[Any, ...]]  # a function of a part and of these arguments
 
 
+def is_built_in(part: Any) -> bool:
+    """Whether this function, or the class of this object, is the package's own."""
+    # Not a function's `__module__`, which `functools.wraps` overwrites.
+    module = part.__globals__.get("__name__") if isinstance(part, types.FunctionType) else type(part).__module__
+    return str(module).startswith("jaxhybrid.")
+
+
 def own_code(part: Any) -> Iterator[Any]:
     """The functions and the instances of classes from outside the package, at every depth."""
     if isinstance(part, tuple | list) and not callable(part):
         for item in part:
             yield from own_code(item)
     elif callable(part) or dataclasses.is_dataclass(part):
-        # Not a function's `__module__`, which `functools.wraps` overwrites.
-        module = part.__globals__.get("__name__") if isinstance(part, types.FunctionType) else type(part).__module__
-        if not str(module).startswith("jaxhybrid."):
+        if not is_built_in(part):
             yield part
         elif dataclasses.is_dataclass(part):
             yield from own_code([getattr(part, field.name) for field in dataclasses.fields(part)])
@@ -78,7 +83,7 @@ def calls(part: Direction | LineSearch | Curvature, n: int, dtype: Any) -> Itera
         yield lambda search, *given: search.retry(*given), state
     else:
         yield lambda model: (model.is_dense, model.is_limited, model.learns), ()
-        yield lambda model, x, pair: model.update(_any_H(model, x), pair), (v, Pair(v, v, v, v, v))
+        yield lambda model, x, pair: model.update(_any_H(model, x), pair), (v, Pair(s=v, y=v, g=v, g_prev=v, Hg_prev=v))
         yield lambda model, x, scale: model.reset(_any_H(model, x), scale), (v, t)
         yield lambda model, x, diagonal: model.reset_to(_any_H(model, x), diagonal), (v, v)
         yield lambda model, x, g: model.at(_any_H(model, x), g), (v, v)

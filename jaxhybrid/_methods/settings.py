@@ -14,7 +14,7 @@ P = TypeVar("P", bound=Part)
 
 # A method has the keywords of its parts. Each sets the field of the same name; no other field can be set.
 _KEYWORDS: dict[type, tuple[str, ...]] = {
-    Method: ("direction", "curvature", "search", "stopping", "safeguarded", "conjugate", "diagonal"),
+    Method: ("direction", "curvature", "search", "stopping", "safeguarded", "conjugate", "diagonal", "rescaled"),
     Stopping: ("gtol", "rtol", "xtol", "ftol", "maxiter", "maxfev", "max_step"),
     directions.ConjugateGradient: ("coefficient",),
     directions.ThreeTerm: ("coefficient",),

@@ -4,7 +4,7 @@ import difflib
 from typing import Any, NamedTuple
 
 from jaxhybrid import directions as d
-from jaxhybrid.curvature import Broyden, Curvature, Dense, Identity, LimitedMemory, TwoSided
+from jaxhybrid.curvature import Broyden, Curvature, Dense, Identity, LimitedMemory, SelfScaledBroyden, TwoSided
 
 
 class _Row(NamedTuple):
@@ -54,6 +54,7 @@ _TABLE = {
     "wh-bfgs-cg": _Row(d.Hybrid(d.ThreeTerm(d.ls_cd), 1.0, adaptive=False), TwoSided(inverse=False), (2022,)),
     "h1": _Row(d.Switching(newton_first=True, adaptive=False), _BFGS, (1999,)),
     "h2": _Row(d.Switching(newton_first=False, adaptive=False), _BFGS, (1999,)),
+    "ss-broyden": _Row(d.QuasiNewton(), Dense(SelfScaledBroyden()), ()),
 }
 
 METHODS: tuple[str, ...] = tuple(_TABLE)

@@ -4,14 +4,14 @@ An unknown is *held* if it lies on a bound and the gradient pushes it outwards. 
 pairs are those of Benson and Moré (2001). Without bounds, each function here adds nothing to the program.
 """
 
+from math import inf
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhybrid._arrays import all_finite, any_of, floats_of, largest, smallest, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._tracing.sharding import zeros_like
-from jaxhybrid._util.algebra import all_finite, any_of, largest, smallest
+from jaxhybrid._util.checks import has_room
 from jaxhybrid.linesearch import Sample, Search
 
 # The end of the first path is tried first, if it moves no unknown by more than this many times the size of x.
@@ -27,19 +27,43 @@ class Bounds(NamedTuple):
     g: Array  # the whole gradient at x. Its held entries are the Lagrange multipliers
     free: Array  # the unknowns that the check examines
     kink: Array  # the step at which this search first meets a bound
+    inset: Array  # the unknowns with a bound that has been moved inwards, since f was NaN on it
 
     @staticmethod
     def around(x: Array, lower: Array, upper: Array) -> "Bounds":
-        zeros = zeros_like(x)
-        return Bounds(zeros + lower, zeros + upper, zeros, zeros == 0, jnp.full((), jnp.inf, x.dtype))
+        zeros = xp.zeros_like(x)
+        return Bounds(
+            lower=zeros + lower,
+            upper=zeros + upper,
+            g=zeros,
+            free=zeros == 0,
+            kink=xp.full((), inf, x.dtype),
+            inset=zeros != 0,
+        )
 
     @property
     def is_empty(self) -> Array:
-        return any_of(~((self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)))
+        return any_of(~has_room(self.lower, self.upper))
+
+    @property
+    def fixed(self) -> Array:
+        return self.lower == self.upper
 
     def held(self, x: Array, g: Array) -> Array:
-        """The comparisons are exact, since clipping lands exactly on a bound."""
-        return ((x <= self.lower) & (g >= 0)) | ((x >= self.upper) & (g <= 0))
+        """The comparisons are exact, since clipping lands exactly on a bound.
+
+        Where the slope on a bound is NaN, or is not known, its unknown is held until a check has looked inside.
+        """
+        return ((x <= self.lower) & (~(g < 0) | self.inset)) | ((x >= self.upper) & (~(g > 0) | self.inset))
+
+    def is_blind(self, x: Array) -> Array:
+        """Which unknowns are held without their slope being known."""
+        return (xp.isnan(self.g) | self.inset) & ((x <= self.lower) | (x >= self.upper)) & (self.lower < self.upper)
+
+    def to_examine(self, x: Array) -> "Bounds":
+        """For a check, which also looks at a held unknown whose slope is zero or is not known."""
+        unsure = self.is_blind(x) | ((self.g == 0) & (self.lower < self.upper))
+        return self._replace(free=~self.held(x, self.g) | unsure)
 
     def blocked(self, x: Array, d: Array) -> Array:
         """Where d points out of the box from a bound."""
@@ -50,27 +74,61 @@ class Bounds(NamedTuple):
 
     def kinks(self, x: Array, d: Array) -> Array:
         """The step at which each unknown meets its bound, with a margin so that it does land there."""
-        gap = jnp.where(d > 0, self.upper, self.lower) - x
-        return jnp.where(d == 0, jnp.inf, gap / d) * (1 + 4 * float(jnp.finfo(x.dtype).eps))
+        gap = xp.where(d > 0, self.upper, self.lower) - x
+        return xp.where(d == 0, inf, gap / d) * (1 + 4 * floats_of(x.dtype).eps)
 
 
 def clipped(bounds: Bounds | None, x: Array) -> Array:
-    return x if bounds is None else jnp.minimum(jnp.maximum(x, bounds.lower), bounds.upper)
+    return x if bounds is None else xp.minimum(xp.maximum(x, bounds.lower), bounds.upper)
 
 
 def confined(bounds: Bounds | None, x: Array, d: Array) -> Array:
     """d without its held entries, and without those that point out of the box."""
-    return d if bounds is None else jnp.where(bounds.held(x, bounds.g) | bounds.blocked(x, d), 0, d)
+    return d if bounds is None else xp.where(bounds.held(x, bounds.g) | bounds.blocked(x, d), 0, d)
+
+
+def clear_of_nan(bounds: Bounds | None, x: Array, trial: Array, f: Array) -> Bounds | None:
+    """If f is NaN at a trial, as x log x is at zero, the bounds that it has newly met move inwards by a rounding."""
+    if bounds is None:
+        return None
+    info, new = floats_of(x.dtype), xp.isnan(f) & (trial != x) & ~bounds.inset
+    low, high = new & (trial <= bounds.lower), new & (trial >= bounds.upper)
+    gap = xp.minimum(info.eps * abs(trial) + info.tiny / info.eps, abs(trial - x))
+    lower, upper = xp.where(low, trial + gap, bounds.lower), xp.where(high, trial - gap, bounds.upper)
+    return bounds._replace(lower=lower, upper=upper, inset=bounds.inset | low | high)
+
+
+def inwards(bounds: Bounds | None, x: Array, d: Array) -> Array:
+    """d without the entries that point out of the box."""
+    return d if bounds is None else xp.where(bounds.blocked(x, d), 0, d)
+
+
+def from_walls(bounds: Bounds | None, x: Array, s: Array) -> Array:
+    """The short move s of the free unknowns, turned round where it would leave the box."""
+    return s if bounds is None else on_free(bounds, xp.where(bounds.excludes(x + s), -s, s))
+
+
+def is_pressed(bounds: Bounds | None, x: Array, s: Array, little: Array) -> Array | bool:
+    """Which unknowns are held, or are pressed against a bound within s and would gain `little` by reaching it."""
+    if bounds is None:
+        return False
+    g, gap = xp.where(bounds.held(x, bounds.g), 0, bounds.g), xp.minimum(x - bounds.lower, bounds.upper - x)
+    return ~bounds.free | ((g * s >= 0) & bounds.excludes(x - s) & (abs(g) * gap <= abs(little)))
+
+
+def is_open(bounds: Bounds | None, x: Array, d: Array, least: Array) -> Array | bool:
+    """Whether d moves some unknown with no bound ahead by more than `least`, and so leads to infinity."""
+    return bounds is None or any_of((abs(d) > least) & ~(bounds.kinks(x, d) < inf))
 
 
 def on_free(bounds: Bounds | None, v: Array) -> Array:
     """v on the unknowns that the check examines, and zero or False on the others."""
-    return v if bounds is None else jnp.where(bounds.free, v, jnp.zeros((), v.dtype))
+    return v if bounds is None else xp.where(bounds.free, v, xp.zeros((), v.dtype))
 
 
 def along_path(bounds: Bounds, x: Array, g: Array, d: Array, t: Array) -> Array:
     """g at the trial x, on the unknowns that still move there. At the first kink the slope is the arriving one."""
-    return jnp.where((d == 0) | ((t > bounds.kink) & bounds.blocked(x, d)), 0, g)
+    return xp.where((d == 0) | ((t > bounds.kink) & bounds.blocked(x, d)), 0, g)
 
 
 def as_seen_on_path(bounds: Bounds | None, search: Search, trial: Sample) -> tuple[Search, Sample]:
@@ -80,8 +138,8 @@ def as_seen_on_path(bounds: Bounds | None, search: Search, trial: Sample) -> tup
     """
     if bounds is None:
         return search, trial
-    t_max = jnp.where(trial.t == bounds.kink, trial.t, search.t_max)
-    slope = jnp.where(trial.t > bounds.kink, jnp.minimum(trial.slope, 0), trial.slope)
+    t_max = xp.where(trial.t == bounds.kink, trial.t, search.t_max)
+    slope = xp.where(trial.t > bounds.kink, xp.minimum(trial.slope, 0), trial.slope)
     return search._replace(t_max=t_max), trial._replace(slope=slope)
 
 
@@ -89,15 +147,15 @@ def kink_first(bounds: Bounds | None, search: Search) -> Search:
     """Interpolation knows nothing of a kink in its bracket, so the kink is tried first."""
     if bounds is None:
         return search
-    inside = (search.lo.t < bounds.kink) & (bounds.kink < search.hi.t) & (search.hi.t < jnp.inf)
-    return search._replace(t=jnp.where(inside & ~jnp.isnan(search.hi.f) & ~search.settling, bounds.kink, search.t))
+    inside = (search.lo.t < bounds.kink) & (bounds.kink < search.hi.t) & (search.hi.t < inf)
+    return search._replace(t=xp.where(inside & ~xp.isnan(search.hi.f) & ~search.settling, bounds.kink, search.t))
 
 
 def end_of_path(bounds: Bounds, x: Array, d: Array) -> Array:
     """The step at which the last unknown meets its bound; zero unless the box is finite and that corner is near."""
-    t = largest(jnp.where(d == 0, 0, bounds.kinks(x, d)))
-    near = largest(clipped(bounds, x + t * d) - x) <= _NEAR * jnp.maximum(1, largest(x))
-    return jnp.where(near & all_finite(bounds.upper - bounds.lower) & (t < jnp.inf), t, 0)
+    t = largest(xp.where(d == 0, 0, bounds.kinks(x, d)))
+    near = largest(clipped(bounds, x + t * d) - x) <= _NEAR * xp.maximum(1, largest(x))
+    return xp.where(near & all_finite(bounds.upper - bounds.lower) & (t < inf), t, 0)
 
 
 def with_kink(bounds: Bounds | None, x: Array, d: Array) -> Bounds | None:

@@ -2,7 +2,13 @@
 
 import enum
 
+from jax import Array
 
+from jaxhybrid._arrays import xp
+from jaxhybrid._formats.records import named
+
+
+@named
 class Status(enum.IntEnum):
     """The values of `Result.status`. Only `CONVERGED` is a success."""
 
@@ -21,6 +27,7 @@ class Status(enum.IntEnum):
     SMALL_DECREASE = 11
     STOPPED = 12
     INVALID_BOUNDS = 13
+    MAXTIME = 14
 
     @property
     def message(self) -> str:
@@ -28,13 +35,41 @@ class Status(enum.IntEnum):
         return message(self)
 
 
+class Reason(enum.IntEnum):
+    """The test that ended a run. From `ROUGH` on they are failures."""
+
+    UNKNOWN = 0
+    GTOL = 1
+    STATIONARY = 2
+    CORNER = 3
+    SETTLED = 4
+    RTOL = 5
+    ZERO = 6
+    NOISE = 7
+    CREPT = 8
+    ROUGH = 9
+    UNREALISED = 10
+    CREEPING = 11
+
+    @staticmethod
+    def status_of(reason: Array) -> Array:
+        return xp.code(reason < int(Reason.ROUGH), Status.CONVERGED, Status.NO_PROGRESS)
+
+
 def message(
-    status: Status, in_float64: bool = False, asymptote: bool = False, at_floor: bool = False, bounded: bool = False
+    status: Status,
+    reason: int = Reason.UNKNOWN,
+    asymptote: bool = False,
+    at_floor: bool = False,
+    in_float64: bool = False,
+    bounded: bool = False,
 ) -> str:
     """The message that fits a run with this status. `at_floor`: rounding explains what is left of its gradient."""
     if asymptote:
         return _ASYMPTOTE
-    text = _AT_FLOOR if at_floor and status in (Status.MAXITER, Status.MAXFEV) else _MESSAGES[status]
+    text = _AT_FLOOR if at_floor and status in (Status.MAXITER, Status.MAXFEV, Status.MAXTIME) else _MESSAGES[status]
+    if status == (Status.CONVERGED if reason < Reason.ROUGH else Status.NO_PROGRESS):
+        text = _REASONS.get(Reason(reason), text)
     return text.format(or_float64="" if in_float64 else _OR_FLOAT64) + (_IN_A_BOX.get(status, "") if bounded else "")
 
 
@@ -50,9 +85,12 @@ _AT_FLOOR = (
 
 _MESSAGES = {
     Status.RUNNING: "Not finished. Call `step` again, or pass the state to `minimize`.",
-    Status.CONVERGED: "Converged: f cannot be lowered materially, or the tolerance that you gave is met.",
+    Status.CONVERGED: "Converged.",
     Status.MAXITER: "Reached the iteration limit. Raise `maxiter`, or rescale the unknowns to similar sizes.",
     Status.MAXFEV: "Reached the evaluation limit. Raise `maxfev`, or rescale the unknowns to similar sizes.",
+    Status.MAXTIME: (
+        "Reached the time limit. Raise `max_time`, or go on from here with `x0=res.x, hess_inv0=res.hess_inv`."
+    ),
     Status.PRECISION: (
         "At the limit of floating-point precision, with the gradient still above `gtol`. "
         "Loosen `gtol` or leave it at None{or_float64}."
@@ -81,6 +119,32 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "`lower` and `upper` hold NaN, or leave no finite number between them, or are not those that this state was "
         "made with."
+    ),
+}
+
+_REASONS = {
+    Reason.GTOL: "Converged: the norm of the gradient is within `gtol`.",
+    Reason.STATIONARY: "Converged at the start: there is no slope to follow.",
+    Reason.CORNER: "Converged: every unknown is held by a bound.",
+    Reason.SETTLED: "Converged: Newton's step would not lower f materially.",
+    Reason.RTOL: "Converged: the decrease of f that remains is within `rtol`.",
+    Reason.ZERO: "Converged: f is zero, to its rounding.",
+    Reason.NOISE: "Converged: no search can realise the little that remains, which the noise of f explains.",
+    Reason.CREPT: (
+        "Converged: f has crept down to zero, as in a fit that tends slowly to it. "
+        "To stop sooner, give `rtol` or `max_time`."
+    ),
+    Reason.ROUGH: (
+        "The line search finds no lower point, yet the gradient has not vanished or does not match f. Check that the "
+        "objective is smooth and finite near x and that its gradient is right."
+    ),
+    Reason.UNREALISED: (
+        "The gradient promises a lower f than any search finds, so x could not be confirmed as a minimum. If the "
+        "gradient is right, precision is the limit: rescale the unknowns and centre the data{or_float64}."
+    ),
+    Reason.CREEPING: (
+        "f has crept down to a tiny share of its first value, as in a fit that tends slowly to zero, and rounding has "
+        "now halted it short of a minimum. If f is small enough, use x. To stop sooner, give `rtol` or `max_time`."
     ),
 }
 

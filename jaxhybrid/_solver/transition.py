@@ -6,30 +6,30 @@ A driver repeats two lines:
     state = advance(method, state, x, f(x), ∇f(x))
 """
 
+import functools
 from collections.abc import Callable
+from math import inf, nan
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhybrid._arrays import any_of, dot, norm, norm_and_dots, xp
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver import bounds, progress, scales
-from jaxhybrid._solver.restart import between_searches, with_care
-from jaxhybrid._solver.state import Check, Phase, Point, State, search_along, where_code
-from jaxhybrid._solver.status import Status
-from jaxhybrid._tracing import lockstep
-from jaxhybrid._tracing.sharding import cond, zeros_like
-from jaxhybrid._util.algebra import any_of, computed_once, dot, never_copied, norm, norm_and_dots
-from jaxhybrid._util.trees import select
+from jaxhybrid._solver import bounds
+from jaxhybrid._solver.restart import between_searches, rule_of
+from jaxhybrid._solver.state import Check, Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid.curvature._model import Pair
 from jaxhybrid.directions import Step
 from jaxhybrid.linesearch._search import Sample, Search
 
 # A gradient that grows by this factor within this many iterations shows that the run began beside a saddle.
 _SURGE, _EARLY = 10, 5
-# Where f is noisy, a search extends a step only up to this share of x.
-_CAREFUL = 0.15
+
+Accept = Callable[[State, Point], State]
+Retry = Callable[[State], State]
+Choose = Callable[[State, Point, Array, Accept, Retry], State]
 
 
 def initial_state(
@@ -38,9 +38,9 @@ def initial_state(
     """The state that asks for its first evaluation, at x. `aux` gives the types of the auxiliary output."""
     box = None if limits is None else bounds.Bounds.around(x, *limits)
     x = bounds.clipped(box, x)
-    zero, zeros, count = jnp.zeros((), x.dtype), zeros_like(x), jnp.int32(0)
+    zero, zeros, count = xp.zeros((), x.dtype), xp.zeros_like(x), xp.int32(0)
     return State(
-        **Point(x, zero + jnp.inf, zeros, zero + jnp.inf, aux, box)._asdict(),
+        **Point(x, fun=zero + inf, g=zeros, gnorm=zero + inf, aux=aux, bounds=box)._asdict(),
         H=method.model.init(x) if H is None else H,
         Hg=zeros,
         d=zeros,
@@ -48,25 +48,27 @@ def initial_state(
         g_prev=zeros,
         alpha=zero,
         search=Search.begin(zero, zero, zero, zero),
-        check=Check.blank(zeros),
-        marks=progress.at_start(x, zero, zero),
-        phase=jnp.int32(Phase.START if H is None else Phase.WARM_START),
+        check=Check.at_start(x),
+        marks=Progress.at_start(x, zero, zero),
+        phase=xp.int32(Phase.START if H is None else Phase.WARM_START),
         nit=count,
         nfev=count,
-        status=where_code(box is not None and box.is_empty, Status.INVALID_BOUNDS, Status.RUNNING),
-        format=jnp.int32(FORMAT),
+        status=xp.code(box is not None and box.is_empty, Status.INVALID_BOUNDS, Status.RUNNING),
+        format=xp.int32(FORMAT),
     )
 
 
 def resume(method: Method, state: State, limits: tuple[Array, Array] | None = None) -> State:
     """Reopen a run that a budget or a callback ended, under the budgets of `method`."""
-    paused = jnp.isin(state.status, jnp.int32([Status.MAXITER, Status.MAXFEV, Status.STOPPED]))
-    reopened = within_budget(method, state._replace(status=where_code(paused, Status.RUNNING, state.status)))
-    state = select(state.nfev > 0, reopened, state)
+    paused = xp.is_among(state.status, (Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.STOPPED))
+    reopened = within_budget(method, state._replace(status=xp.code(paused, Status.RUNNING, state.status)))
+    state = xp.select(state.nfev > 0, reopened, state)
+    if (reason := rule_of(method.stopping).FIRST_REASON) == Reason.GTOL:  # whichever rule the run had before
+        state = state._replace(check=state.check._replace(reason=xp.int32(reason)))
     if limits is None or state.bounds is None:
         return state
-    other = any_of((limits[0] != state.bounds.lower) | (limits[1] != state.bounds.upper))
-    return state._replace(status=where_code(other, Status.INVALID_BOUNDS, state.status))
+    other = any_of(((limits[0] != state.bounds.lower) | (limits[1] != state.bounds.upper)) & ~state.bounds.inset)
+    return state._replace(status=xp.code(other, Status.INVALID_BOUNDS, state.status))
 
 
 def next_point(state: State) -> Array:
@@ -74,77 +76,71 @@ def next_point(state: State) -> Array:
     return bounds.clipped(state.bounds, state.x + state.search.t * state.d)
 
 
-def advance(method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any = None) -> State:
-    """The state after one evaluation. x is `next_point(state)`, rounded as the objective saw it."""
-    point, trial = _evaluated(state, x, fun, g, aux)
-    stop, searching, nudging = method.stopping, state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH), state.is_in(Phase.NUDGE)
-    noise, in_noise = stop.noise * jnp.abs(state.fun), jnp.bool_(False)
-    watchful = stop.gtol is None and method.safeguarded
-    if watchful:
-        noise = jnp.maximum(noise, scales.visible(stop, state))
-        noise, in_noise = computed_once((noise, progress.has_met_noise(stop, state, trial, noise)))
+def advance(
+    method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any = None, choose: Choose | None = None
+) -> State:
+    """The state after one evaluation. x is `next_point(state)`, rounded as the objective saw it.
+
+    `choose` counts the evaluation, and accepts or retries. A driver may have its own way to do that.
+    """
+    point, trial = _evaluated(method, state, x, fun, g, aux)
+    searching, nudging = state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH), state.is_in(Phase.NUDGE)
+    noise = method.stopping.noise * abs(state.fun)
 
     def retry(state: State) -> State:
         search, failed = method.search.retry(state.search, trial, noise)
         search = bounds.kink_first(state.bounds, search)
-        if watchful:
-            failed |= in_noise | progress.is_futile(stop, state, search)
-        phase = where_code((searching & failed) | nudging, Phase.STALLED, state.phase)
-        return state._replace(search=select(searching, search, state.search), phase=phase)
+        phase = xp.code((searching & failed) | nudging, Phase.STALLED, state.phase)
+        inside = rule_of(method.stopping).LOOKS_INSIDE_BOUNDS
+        box = bounds.clear_of_nan(state.bounds, state.x, x, fun) if inside else state.bounds
+        return state._replace(search=xp.select(searching, search, state.search), phase=phase, bounds=box)
 
-    accepted = searching & ~in_noise & _acceptable(method, state, trial, point.gnorm, noise)
+    accepted = searching & _acceptable(method, state, trial, point.gnorm, noise)
     accepted = (accepted | (nudging & (trial.f < state.fun + noise))) & (trial.f <= state.marks.f0)
-    if lockstep.is_active():
-        state = _in_lockstep(method, state, point, accepted, retry)
-    else:
-        state = cond(accepted, lambda state: _accept(method, state, point), retry, state._replace(nfev=state.nfev + 1))
-    rare = ~state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH) & ~state.done
-    return within_budget(method, lockstep.if_any(rare, lambda state: between_searches(method, state, point), state))
+    state = (choose or _chosen)(state, point, accepted, functools.partial(_accept, method), retry)
+
+    stalled, running, usual = state.is_in(Phase.STALLED), state.running, state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH)
+    ready = xp.quorum(stalled & running, usual & running, state.nfev)  # a batch checks its lanes together
+    rare = ~usual & running & (ready | ~stalled)
+    return within_budget(method, xp.if_any(rare, lambda state: between_searches(method, state, point, ready), state))
 
 
-def _evaluated(state: State, x: Array, fun: Array, g: Array, aux: Any) -> tuple[Point, Sample]:
+def _evaluated(method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any) -> tuple[Point, Sample]:
     """An evaluation as a point to move to, and as a sample along the search."""
-    # Two copies of the formula of f could round differently, and a tie would then pass for a decrease.
-    fun = never_copied(fun)
     # The slope also tells whether x is finite, which spares a pass over it.
-    d, box = jnp.where(jnp.isfinite(x), state.d, jnp.nan), state.bounds
+    d, box = xp.where(xp.isfinite(x), state.d, nan), state.bounds
     if box is None:
         gnorm, slope = norm_and_dots(g, d)
     else:
-        checking = state.is_in(Phase.SURVEY, Phase.MIRROR, Phase.PROBE, Phase.SCOUT)
-        slope = dot(bounds.along_path(box, x, g, state.d, state.search.t), d)
-        box, g = box._replace(g=g), jnp.where(jnp.where(checking, box.free, ~box.held(x, g)), g, 0)
+        # A slope that is NaN on a bound holds its unknown there, if that is fixed or a check will look inside.
+        box, held = box._replace(g=g), box.held(x, g)
+        if not rule_of(method.stopping).LOOKS_INSIDE_BOUNDS:
+            held &= ~xp.isnan(g) | box.fixed
+        slope = dot(bounds.along_path(box, x, xp.where(held & xp.isnan(g), 0, g), state.d, state.search.t), d)
+        g = xp.where(held, 0, g)
         gnorm = norm(g)
-    finite = jnp.isfinite(fun) & jnp.isfinite(gnorm) & ~jnp.isnan(slope)
-    point = Point(x, fun, g, jnp.where(finite, gnorm, jnp.nan), aux, box)
-    return point, Sample(state.search.t, jnp.where(finite, fun, jnp.nan), slope)
+    finite = xp.isfinite(fun) & xp.isfinite(gnorm) & ~xp.isnan(slope)
+    point = Point(x, fun, g, gnorm=xp.where(finite, gnorm, nan), aux=aux, bounds=box)
+    return point, Sample(state.search.t, xp.where(finite, fun, nan), slope)
 
 
-def _in_lockstep(method: Method, state: State, point: Point, accepted: Array, retry: Callable[[State], State]) -> State:
-    """Both outcomes of a trial, in every lane. One that stays makes a step of zero, so that H needs no select."""
-    running, here = ~state.done, Point(*(getattr(state, name) for name in Point._fields))
-    state = state._replace(nfev=state.nfev + running.astype(jnp.int32))
-    stayed = select(running, retry(state), state)
-    point = select(accepted & running, point, here)
-    moved = _accept(method, state, point)
-    return select(accepted & running, moved, stayed._replace(H=moved.H))
+def _chosen(state: State, point: Point, accepted: Array, accept: Accept, retry: Retry) -> State:
+    return xp.cond(accepted, lambda state: accept(state, point), retry, state._replace(nfev=state.nfev + 1))
 
 
 def within_budget(method: Method, state: State) -> State:
     """End a run that has met `gtol` or used up a budget."""
     stop, status = method.stopping, state.status
-    assert stop.maxiter is not None and stop.maxfev is not None, "`fit` sets the budgets"
-    status = where_code(~state.done & (state.nfev >= stop.maxfev), Status.MAXFEV, status)
+    assert stop.maxiter is not None and stop.maxfev is not None, "`tailor` sets the budgets"
+    status = xp.code(state.running & (state.nfev >= stop.maxfev), Status.MAXFEV, status)
     # The check may still confirm the last iteration that the budget allows.
     last = (state.nit >= stop.maxiter) & state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH, Phase.NUDGE)
-    status = where_code(~state.done & last, Status.MAXITER, status)
-    if stop.gtol is not None:
-        status = where_code(state.gnorm <= stop.gtol, Status.CONVERGED, status)
-    return state._replace(status=status)
+    status = xp.code(state.running & last, Status.MAXITER, status)
+    return rule_of(stop).after_pass(method, state._replace(status=status))
 
 
 def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise: Array) -> Array:
-    search, gtol = state.search, method.stopping.gtol
+    search = state.search
     accepted = method.search.accepts(*bounds.as_seen_on_path(state.bounds, search, trial), noise) & (
         search.start.slope < 0
     )
@@ -152,7 +148,7 @@ def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise
     if method.safeguarded:
         # Within the rounding of f one point is as low as another, so take any that meets the tolerance.
         as_low = (trial.f <= state.fun + noise) & (-trial.t * search.start.slope <= noise)
-        accepted |= as_low & (gnorm <= (0 if gtol is None else gtol))
+        accepted |= as_low & rule_of(method.stopping).takes(method, gnorm)
     return accepted
 
 
@@ -166,41 +162,36 @@ def _accept(method: Method, state: State, point: Point) -> State:
     t = method.search.first_step(slope, state.fun - point.fun, state.search.t)
     second = search_along(method, state, d, slope, t, Phase.SECOND_SEARCH)
     refused &= state.is_in(Phase.SEARCH) & (slope < 0) & (state.nit > 0)
-    return cond(refused, lambda _: second, lambda state: _move(method, state, point), state)
+    return xp.cond(refused, lambda _: second, lambda state: _move(method, state, point), state)
 
 
 def _move(method: Method, state: State, point: Point) -> State:
     """One iteration's end: update H, turn to the next direction, and look for signs of a stall."""
     stop, g = method.stopping, point.g
     s, decrease, alpha = point.x - state.x, state.fun - point.fun, state.search.t
-    H, Hg = method.model.update(state.H, Pair(s, g - state.g, g, state.g, state.Hg))
+    H, Hg = method.model.update(state.H, Pair(s, y=g - state.g, g=g, g_prev=state.g, Hg_prev=state.Hg))
     state = state._replace(
         **point._asdict(), H=H, Hg=Hg, d_prev=state.d, g_prev=state.g, alpha=alpha, nit=state.nit + 1
     )
-    state = state._replace(marks=progress.after_step(stop, state))
 
     d = method.direction(Step(g, state.g_prev, state.d_prev, alpha), _confined_Hg(state))
     d = bounds.confined(state.bounds, state.x, d)
     slope = dot(g, d)
     # A decrease that is lost in the rounding of f says nothing about the next step.
-    telling = decrease > stop.noise * jnp.abs(state.fun)
-    t = method.search.first_step(slope, jnp.where(telling, decrease, 0), alpha)
-    unit_step = scales.relative(state, d) if stop.gtol is None else None
-    if unit_step is not None and method.safeguarded:  # and a fresh H may be far too large
-        t = jnp.where(telling, t, jnp.fmin(t, 1 / unit_step))
-    state = search_along(method, state, d, slope, t, Phase.SEARCH)
+    telling = decrease > stop.noise * abs(state.fun)
+    t = method.search.first_step(slope, xp.where(telling, decrease, 0), alpha)
+    state, stalled = rule_of(stop).after_step(method, search_along(method, state, d, slope, t, Phase.SEARCH))
 
-    uphill = ~((slope < 0) & (slope > -jnp.inf))
-    stalled = (uphill | progress.is_out_of_patience(stop, state)) if method.safeguarded else False
-    status = state.status if method.safeguarded else where_code(uphill & (state.gnorm > 0), Status.UPHILL, state.status)
-    if unit_step is not None:
-        state = with_care(method, state, jnp.maximum(state.search.t, _CAREFUL / unit_step))
-        stalled |= progress.seems_done(stop, state, state.search.t * unit_step)
+    uphill, status = ~((slope < 0) & (slope > -inf)), state.status
+    if method.safeguarded:
+        stalled |= uphill
+    else:
+        status = xp.code(uphill & (state.gnorm > 0), Status.UPHILL, status)
     if stop.ftol is not None:
-        status = where_code(jnp.abs(decrease) <= stop.ftol * jnp.abs(state.fun), Status.SMALL_DECREASE, status)
+        status = xp.code(abs(decrease) <= stop.ftol * abs(state.fun), Status.SMALL_DECREASE, status)
     if stop.xtol is not None:
-        status = where_code(norm(s) <= stop.xtol, Status.SMALL_STEP, status)
-    state = state._replace(phase=where_code(stalled, Phase.STALLED, state.phase), status=status)
+        status = xp.code(norm(s) <= stop.xtol, Status.SMALL_STEP, status)
+    state = state._replace(phase=xp.code(stalled, Phase.STALLED, state.phase), status=status)
     return _rescaled_after_surge(state) if method.safeguarded and method.model.is_dense else state
 
 
@@ -212,5 +203,5 @@ def _confined_Hg(state: State) -> Array:
 def _rescaled_after_surge(state: State) -> State:
     """Beside a saddle the first gradient is no measure of the others, and has made a dense H far too large."""
     surged = (state.nit <= _EARLY) & (state.gnorm > _SURGE * state.marks.gnorm0)
-    marks = state.marks._replace(gnorm0=jnp.where(surged, state.gnorm, state.marks.gnorm0))
-    return state._replace(marks=marks, phase=where_code(surged, Phase.DESCEND, state.phase))
+    marks = state.marks._replace(gnorm0=xp.where(surged, state.gnorm, state.marks.gnorm0))
+    return state._replace(marks=marks, phase=xp.code(surged, Phase.DESCEND, state.phase))

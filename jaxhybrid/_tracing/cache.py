@@ -34,7 +34,21 @@ class Cache:
         return value
 
 
-OBJECTIVES, COMPILED = Cache(), Cache()
+# Traced objectives; compiled solves; and objectives that are compiled on their own, for the solver on NumPy.
+OBJECTIVES, COMPILED, ALONE = Cache(), Cache(), Cache()
+
+
+@jax.tree_util.register_static
+class _Token:
+    """Equal only to itself."""
+
+
+_new_token = jax.jit(lambda: _Token())
+
+
+def settings() -> Hashable:
+    """Equal for calls under the same settings of JAX, since `jit` traces anew whenever one of them matters."""
+    return _new_token.eval_shape()
 
 
 def types_of(arguments: Any) -> Hashable:

@@ -18,10 +18,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
-from jaxhybrid._tracing.fingerprint import equations
-from jaxhybrid._tracing.sharding import is_on_cpu
-from jaxhybrid._util.algebra import IN_KERNEL
+from jaxhybrid._arrays.for_xla import IN_KERNEL
+from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device
+from jaxhybrid._tracing.jaxprs import equations
 from jaxhybrid._util.trees import is_traced, setting
 
 _NEWEST_TESTED = (0, 12, 1)
@@ -53,9 +55,7 @@ def is_allowed(arrays: Any) -> bool:
     if jax.device_count() == 1 or _each_device_runs_its_own():
         return True
     # A caller's `jit` may shard any traced value, and nothing shows that until it compiles.
-    return not is_traced(arrays) and all(
-        len(leaf.devices()) == 1 for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.Array)
-    )
+    return not is_traced(arrays) and is_on_one_device(arrays)
 
 
 def _each_device_runs_its_own() -> bool:
@@ -98,49 +98,70 @@ def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         context.run(IN_KERNEL.set, True)
         closed, outputs = context.run(jax.make_jaxpr(lambda *args: function(*args), return_shape=True), *args)
 
-        def program(*leaves: Any) -> list[Any]:
-            return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves)
-
-        results = (_as_kernel(program) if fits(closed.jaxpr) else program)(*jax.tree.leaves(args))
+        program, leaves = _opened(closed), [*closed.consts, *jax.tree.leaves(args)]
+        # `checkify` cannot see into a kernel, so the plain program is traced in any case. Unused, it is not compiled.
+        results = program(*leaves)
+        if fits(closed.jaxpr):
+            results = _kernel.bind(*leaves, program=program, types=tuple(closed.out_avals))
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
     return run
 
 
-def _as_kernel(program: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
-    """On a CPU, `vmap` of the result is a kernel that loops over lanes."""
+def _opened(closed: Any) -> Callable[..., list[Any]]:
+    """A program as a function of its constants and its inputs."""
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    return lambda *leaves: jax.core.eval_jaxpr(jaxpr, leaves[:count], *leaves[count:])
+
+
+def _plainly(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> list[Any]:
+    return program(*leaves)
+
+
+def _requested(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> list[Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    @jax.custom_batching.custom_vmap
-    def kernel(*leaves: Any) -> list[Any]:
-        # The emitter aborts the process on an argument that XLA has optimised out of the call. So an empty array
-        # is no argument, and every other one feeds `witness`. One barrier hides the values of the arguments from
-        # constant folding, and another keeps the witness alive.
-        def call(*given: Any) -> Any:
-            rest = iter(given)
-            whole = [next(rest) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-            corners = [lax.reshape(lax.slice(a, (0,) * a.ndim, (1,) * a.ndim), ()) for a in given]
-            witness = functools.reduce(lax.bitwise_xor, [lax.eq(a, lax.full_like(a, 0)) for a in corners])
-            return program(*whole), witness
+    # The emitter aborts the process on an argument that XLA has optimised out of the call. So an empty array
+    # is no argument, and every other one feeds `witness`. One barrier hides the values of the arguments from
+    # constant folding, and another keeps the witness alive.
+    def call(*given: Any) -> Any:
+        rest = iter(given)
+        whole = [next(rest) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+        corners = [lax.reshape(lax.slice(a, (0,) * a.ndim, (1,) * a.ndim), ()) for a in given]
+        witness = functools.reduce(lax.bitwise_xor, [lax.eq(a, lax.full_like(a, 0)) for a in corners])
+        return program(*whole), witness
 
+    with jax.enable_x64(setting("jax_enable_x64") or any(leaf.dtype.itemsize == 8 for leaf in leaves)):
         out, witness = jax.jit(call)(*lax.optimization_barrier([leaf for leaf in leaves if jnp.size(leaf)]))
         witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
         return [lax.optimization_barrier((leaf, witness))[0] for leaf in out]
 
-    @kernel.def_vmap
-    def batched(size: Any, mapped: list[bool], *leaves: Any) -> tuple[list[Any], list[bool]]:
-        together = jax.vmap(program, tuple(0 if flag else None for flag in mapped))
 
-        def in_turn(*leaves: Any) -> list[Any]:
-            def lane(i: Any) -> list[Any]:
-                return program(*(leaf[i] if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)))
+def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types: Any) -> tuple[list[Any], list[int]]:
+    """On a CPU, a kernel that loops over the lanes."""
+    leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes, strict=True)]
+    mapped = [i for i, axis in enumerate(axes) if axis is not None]
+    together = jax.vmap(program, tuple(None if axis is None else 0 for axis in axes))
 
-            return lax.map(lane, jnp.arange(size))
+    def in_turn(*leaves: Any) -> list[Any]:
+        lane = lambda own: program(*(own.get(i, leaf) for i, leaf in enumerate(leaves)))  # noqa: E731
+        return lax.map(lane, {i: leaves[i] for i in mapped})
 
-        if isinstance(size, int) and size > 0 and is_allowed(leaves):
-            out = lax.platform_dependent(*leaves, cpu=_as_kernel(in_turn), default=together)
-        else:
-            out = together(*leaves)
-        return out, [True] * len(out)
+    size = leaves[mapped[0]].shape[0]
+    if isinstance(size, int) and size > 0 and is_allowed(leaves):
+        stacked = tuple(jax.make_jaxpr(in_turn)(*leaves).out_avals)
+        out = lax.platform_dependent(
+            *leaves, cpu=functools.partial(_kernel.bind, program=in_turn, types=stacked), default=together
+        )
+    else:
+        out = together(*leaves)
+    return out, [0] * len(out)
 
-    return kernel
+
+_kernel = Primitive("single_kernel")
+_kernel.multiple_results = True
+_kernel.def_impl(_plainly)
+_kernel.def_abstract_eval(lambda *_, program, types: types)
+batching.primitive_batchers[_kernel] = _batched
+mlir.register_lowering(_kernel, mlir.lower_fun(_plainly))
+mlir.register_lowering(_kernel, mlir.lower_fun(_requested), platform="cpu")

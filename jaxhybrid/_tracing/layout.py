@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxhybrid._arrays import xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.trees import is_array, is_number, is_series
+from jaxhybrid._util.trees import is_array, is_number, is_series, is_staging
 
 
 def as_typed(tree: Any) -> Any:
@@ -29,6 +30,8 @@ def as_typed(tree: Any) -> Any:
         return tree
     leaves = jax.tree.leaves(tree)
     precisions = {leaf.dtype for leaf in leaves if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)}
+    if not any(map(is_array, leaves)) and all(type(leaf) in (int, float) for leaf in leaves):
+        return np.array(tree, float if float in map(type, leaves) else None)
     return jnp.asarray(tree) if len(precisions) <= 1 else tree
 
 
@@ -77,9 +80,9 @@ class Layout:
         for leaf in leaves:
             pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
         flat = [piece.astype(dtype).ravel() for piece in pieces]
-        return jnp.concatenate(flat) if flat else jnp.zeros(0, dtype)
+        return xp.concatenate(flat) if flat else xp.zeros(0, dtype)
 
-    def unravel(self, x: Array) -> list[Array]:
+    def unravel(self, x: Any) -> list[Array]:
         """The leaves of a flat vector, or of a batch of them."""
         leaves, at = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
@@ -89,7 +92,7 @@ class Layout:
                 pieces.append(piece.reshape(*x.shape[:-1], *shape) if shape else piece[..., 0])
                 at += math.prod(shape)
             pieces = [piece.astype(jnp.finfo(dtype).dtype) for piece in pieces]
-            leaves.append(lax.complex(*pieces) if len(pieces) == 2 else pieces[0])
+            leaves.append(xp.complex(*pieces) if len(pieces) == 2 else pieces[0])
         return leaves
 
 
@@ -116,6 +119,12 @@ def _as_inexact(leaf: Any, where: str) -> Array:
     whole = isinstance(leaf, numbers.Integral) or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
     dtype = jnp.result_type(float if whole else leaf)
     ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type
-    if isinstance(leaf, np.ndarray):  # a copy, since the caller may refill it while the solve runs
-        return jnp.asarray(leaf.astype(dtype))
+    if not isinstance(leaf, jax.Array):  # a copy, since the caller may refill it while the solve runs
+        with np.errstate(over="ignore"):
+            return _as_jax(np.array(leaf, dtype))
     return leaf if ready else jnp.asarray(leaf, dtype)
+
+
+def _as_jax(array: np.ndarray) -> Array:
+    """`jnp.asarray` would compile a program for it."""
+    return jnp.asarray(array) if is_staging() else jax.device_put(array)

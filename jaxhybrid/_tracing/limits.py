@@ -1,6 +1,8 @@
 """From the caller's `lower` and `upper` to one limit for each unknown."""
 
+import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhybrid._arrays import floats_of, on_numpy, xp
 from jaxhybrid._tracing.layout import Layout
-from jaxhybrid._util.algebra import computed_once
-from jaxhybrid._util.trees import has_tracer, is_array, is_number, is_series
+from jaxhybrid._util.checks import has_room
+from jaxhybrid._util.trees import has_tracer, is_array, is_local, is_number, is_series
 
 
 class Limits(NamedTuple):
@@ -21,36 +24,37 @@ class Limits(NamedTuple):
 
     def flat(self, layout: Layout, dtype: Any) -> tuple[Array, Array]:
         """As given, and so with their derivatives."""
-        lower, upper = (layout.ravel(list(map(jnp.broadcast_to, side, layout.shapes)), dtype) for side in self)
+        lower, upper = (layout.ravel(list(map(xp.broadcast_to, side, layout.shapes)), dtype) for side in self)
         return lower, upper
 
     def rounded(self, layout: Layout) -> "Limits":
         """In the dtypes of the leaves, so that rounding x to those cannot carry it out of the box."""
-        pairs = [_inwards(jnp, *leaf) for leaf in zip(*self, layout.dtypes, strict=True)]
+        with jax.numpy_dtype_promotion("standard"):  # it compares two precisions
+            pairs = [_inwards(*leaf) for leaf in zip(*self, layout.dtypes, strict=True)]
         return Limits([lower for lower, _ in pairs], [upper for _, upper in pairs])
 
 
 def limits_of(layout: Layout, lower: Any, upper: Any) -> Limits | None:
-    """Each is None, a number, a pytree like x or a prefix of one. What is not traced is checked."""
+    """Each is None, a number, a pytree like x or a prefix of one. What this process can read is checked."""
     if lower is None and upper is None:
         return None
     if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in layout.dtypes):
         raise TypeError("`lower` and `upper` need real unknowns. Pass the real and imaginary parts as two leaves.")
     limits = Limits([], [])
-    sides = _per_leaf(layout, lower, "lower", -np.inf), _per_leaf(layout, upper, "upper", np.inf)
+    sides = per_leaf(layout, lower, "lower", -np.inf), per_leaf(layout, upper, "upper", np.inf)
     for (low, low_name), (high, high_name) in zip(*sides, strict=True):
-        if not has_tracer((low, high)):
-            _refuse_crossing(np.asarray(low), low_name, np.asarray(high), high_name)
+        if is_local(low) and is_local(high):
+            refuse_empty(np.asarray(low), np.asarray(high), functools.partial(_in_words, low_name, high_name))
         if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):  # JAX may lack their float64
-            with np.errstate(over="ignore"):
-                low, high = _inwards(np, low, high, jnp.result_type(float))
+            with on_numpy():
+                low, high = _inwards(low, high, jnp.result_type(float))
         limits.lower.append(low)
         limits.upper.append(high)
     return limits
 
 
-def _per_leaf(layout: Layout, tree: Any, name: str, no_limit: float) -> list[tuple[Any, str]]:
-    """For each leaf of x its limit, and what the caller would call that."""
+def per_leaf(layout: Layout, tree: Any, name: str, no_limit: float) -> list[tuple[Any, str]]:
+    """For each leaf of x its share of `tree`, and what the caller would call that. None stands for `no_limit`."""
     carried = dict(layout.carried)
     shapes = dict(zip((i for i in range(layout.treedef.num_leaves) if i not in carried), layout.shapes, strict=True))
 
@@ -67,7 +71,7 @@ def _per_leaf(layout: Layout, tree: Any, name: str, no_limit: float) -> list[tup
         except ValueError:
             raise ValueError(
                 f"`{where}` must be a number, None, or a pytree like that part of x, which is {one_level}. "
-                f"It is {limit!r}. Write None for a part that has no bound."
+                f"It is {limit!r}. Write None for a part that has none."
             ) from None
         paths = [where + jax.tree_util.keystr(path) for path, _ in children]
         found = map(spread, parts, (child for _, child in children), paths)
@@ -100,29 +104,37 @@ def _as_array(limit: Any, where: str, no_limit: float) -> Any:
 def _fitting(array: Any, shape: tuple[int, ...], where: str) -> Any:
     if array.ndim > len(shape) or any(a not in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)):
         raise ValueError(f"`{where}` has the shape {array.shape}, which does not fit unknowns of the shape {shape}.")
-    if not has_tracer(array) and (np.isnan(np.asarray(array, float))).any():
-        raise ValueError(f"`{where}` holds NaN. Write None or an infinity for a side that is open.")
+    if is_local(array):
+        refuse_nan(np.asarray(array, float), where)
     return array
 
 
-def _refuse_crossing(low: np.ndarray, low_name: str, high: np.ndarray, high_name: str) -> None:
+def refuse_nan(limit: np.ndarray, name: str) -> None:
+    if np.isnan(limit).any():
+        raise ValueError(f"`{name}` holds NaN. Write None or an infinity for a side that is open.")
+
+
+def refuse_empty(low: np.ndarray, high: np.ndarray, in_words: Callable[[float, float, str], str]) -> None:
+    """`in_words` names two bounds and their index as the caller would."""
     low, high = np.broadcast_arrays(low.astype(float), high.astype(float))
-    if (empty := (low > high) | (low == np.inf) | (high == -np.inf)).any():
+    if (empty := ~has_room(low, high)).any():
         index = np.unravel_index(np.argmax(empty), empty.shape)
-        at = f" at index {', '.join(map(str, index))}" if index else ""
         raise ValueError(
-            f"No finite number lies between `{low_name}`, {low[index]:g}, and `{high_name}`, {high[index]:g}{at}."
+            f"No finite number lies between {in_words(low[index], high[index], ', '.join(map(str, index)))}."
         )
 
 
-def _inwards(xp: Any, low: Any, high: Any, dtype: Any) -> tuple[Any, Any]:
+def _in_words(low_name: str, high_name: str, low: float, high: float, index: str) -> str:
+    return f"`{low_name}`, {low:g}, and `{high_name}`, {high:g}" + (f" at index {index}" if index else "")
+
+
+def _inwards(low: Any, high: Any, dtype: Any) -> tuple[Any, Any]:
     """The widest interval of this dtype inside [low, high]; if there is none, the number nearest to it."""
     low, high = xp.broadcast_arrays(low, high)
-    nearest = low.astype(dtype), high.astype(dtype)
     if all(jnp.promote_types(side.dtype, dtype) == dtype for side in (low, high)):
-        return nearest
-    first, last = nearest if xp is np else computed_once(nearest)  # else XLA may skip the rounding
-    infinity, tiny = xp.asarray(np.inf, dtype), xp.asarray(jnp.finfo(dtype).tiny, dtype)  # XLA takes less for zero
+        return low.astype(dtype), high.astype(dtype)
+    first, last = xp.rounded(low, dtype), xp.rounded(high, dtype)
+    infinity, tiny = xp.asarray(np.inf, dtype), xp.asarray(floats_of(dtype).tiny, dtype)  # XLA takes less for zero
     above = xp.where(first < low, xp.where(first == 0, tiny, xp.nextafter(first, infinity)), first)
     below = xp.where(last > high, xp.where(last == 0, -tiny, xp.nextafter(last, -infinity)), last)
     between_floats = (above > below) & (low <= high)

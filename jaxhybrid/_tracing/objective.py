@@ -12,24 +12,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
-from jaxhybrid._tracing import cache, kernel
+from jaxhybrid._arrays import xp
+from jaxhybrid._arrays.for_xla import never_copied
+from jaxhybrid._tracing import cache, kernel, lapack
 from jaxhybrid._tracing.arguments import Binding, first_that_works
-from jaxhybrid._tracing.fingerprint import has_outside_rules, of_closed
+from jaxhybrid._tracing.fingerprint import of_closed
 from jaxhybrid._tracing.gradient import Convention, scalar_and_aux, value_and_gradient
+from jaxhybrid._tracing.jaxprs import calls_host, equations, flops
 from jaxhybrid._tracing.layout import Layout, conjugate
-from jaxhybrid._tracing.program import Parameters, Program, Trace
-from jaxhybrid._util.trees import has_tracer, is_staging, setting
+from jaxhybrid._tracing.program import Parameters, Program, Trace, evaluated
+from jaxhybrid._tracing.rules import has_outside_rules
+from jaxhybrid._util.trees import has_tracer, is_staging, layers, setting
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Objective:
     """(x, params) → (f, g, aux)."""
 
-    layout: Layout
-    value: Any  # a Program for (f, …, aux) that asks for no derivative
-    with_gradient: Any  # a Program for (f, gradient leaves, aux)
+    layout: Layout = dataclasses.field(compare=False)
+    value: Any = dataclasses.field(compare=False)  # a Program for (f, …, aux) that asks for no derivative
+    with_gradient: Any = dataclasses.field(compare=False)  # a Program for (f, gradient leaves, aux)
     kept: bool  # whether a later call can find this objective again, so that its compiled solves are worth keeping
+    identity: object = dataclasses.field(default_factory=object)  # shared by objectives that compute the same
 
     @property
     def outputs(self) -> Any:
@@ -53,18 +59,66 @@ class Objective:
     def fits_kernel(self) -> bool:
         return kernel.fits(self.with_gradient.jaxpr)
 
+    @functools.cached_property
+    def calls_lapack(self) -> bool:
+        return any(lapack.is_called(jaxpr) for jaxpr in self._jaxprs)
+
+    @functools.cached_property
+    def calls_host(self) -> bool:
+        return any(calls_host(e) for jaxpr in self._jaxprs for e in equations(jaxpr))
+
+    @functools.cached_property
+    def needs_caller(self) -> bool:
+        """Whether it must run in the caller's own thread and transformations: it has a named axis, a ref or a check."""
+        steps = (e for jaxpr in self._jaxprs for e in equations(jaxpr))
+        return any(e.effects and not calls_host(e) and not any(jaxprs_in_params(e.params)) for e in steps)
+
+    @functools.cached_property
+    def operations(self) -> int:
+        return sum(1 for jaxpr in self._jaxprs for _ in equations(jaxpr))
+
+    @functools.cached_property
+    def flops(self) -> float:
+        return sum(map(flops, self._jaxprs))
+
+    @functools.cached_property
+    def has_opaque_aux(self) -> bool:
+        """Whether the auxiliary output holds what NumPy cannot, such as a random key."""
+        return any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in jax.tree.leaves(self.outputs[2]))
+
+    @functools.cached_property
+    def has_named_axes(self) -> bool:
+        return any(type(effect).__name__ == "NamedAxisEffect" for jaxpr in self._jaxprs for effect in jaxpr.effects)
+
+    @property
+    def has_refs(self) -> bool:
+        return any(isinstance(var.aval, jax.ref.AbstractRef) for jaxpr in self._jaxprs for var in jaxpr.invars)
+
+    @property
+    def _jaxprs(self) -> list[Any]:
+        return [] if self.value is None else [self.with_gradient.jaxpr]
+
     def ravel(self, leaves: Sequence[Array]) -> Array:
         return self.layout.ravel(leaves, self.dtype)
 
     def no_aux(self) -> Any:
         """Zeros of the auxiliary output's types."""
-        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), self.outputs[2])
+        return jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), self.outputs[2])
+
+    def as_seen(self, x: Array) -> Array:
+        """x, rounded to the dtypes of its leaves."""
+        return self.ravel(self.layout.unravel(x)) if self._rounds_x else x
+
+    @functools.cached_property
+    def _rounds_x(self) -> bool:
+        return any(jnp.finfo(dtype).dtype != self.dtype for dtype in self.layout.dtypes)
 
     def __call__(self, x: Array, params: Sequence[Any]) -> tuple[Array, Array, Array, Any]:
         """x as rounded to the leaves' dtypes, and f, g and aux there."""
         leaves = self.layout.unravel(x)
         f, gradient, aux = self.with_gradient(leaves, params)
-        return self.ravel(leaves), jnp.asarray(f, self.dtype), self.ravel(conjugate(gradient)), aux
+        # Two copies of the formula of f could round differently, and a tie would then pass for a decrease.
+        return self.ravel(leaves), never_copied(jnp.asarray(f, self.dtype)), self.ravel(conjugate(gradient)), aux
 
     def remembered(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """`build()`, worked out once for this objective and key."""
@@ -72,19 +126,27 @@ class Objective:
 
     def compiled(self, driver: Callable[..., Any], *static: Hashable) -> Any:
         """`driver(*static, ...)` under `jit`. This objective must be among `static`, or within one of them."""
-        return cache.jitted(driver, *static, keep=self.kept)
+        program = cache.jitted(driver, *static, keep=self.kept)
+
+        def to_the_end(*arguments: Any) -> Any:
+            """A callback must run while the variables that it reads are as the caller left them."""
+            results = program(*arguments)
+            jax.block_until_ready([layers(leaf)[-1] for leaf in jax.tree.leaves(results)])
+            return results
+
+        return to_the_end if self.calls_host else program
 
 
 def trace(
-    fun: Callable[..., Any], layout: Layout, x: Sequence[Any], args: Any, convention: Convention
+    fun: Callable[..., Any], layout: Layout, x: Sequence[Any], args: Any, convention: Convention, order: int = 1
 ) -> tuple[Objective, list[Any]]:
     """The objective, and its parameters: everything that `fun` reads, in `args` or elsewhere.
 
-    `x` and the arrays in `args` may be `jax.ShapeDtypeStruct`s.
+    `x` and the arrays in `args` may be `jax.ShapeDtypeStruct`s. `order` is the highest derivative in x to be taken.
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not {fun!r}.")
-    return first_that_works(lambda binding: _Call(binding, layout, list(x), convention).objective(), fun, args)
+    return first_that_works(lambda binding: _Call(binding, layout, list(x), convention).objective(order), fun, args)
 
 
 @dataclasses.dataclass
@@ -94,7 +156,7 @@ class _Call:
     x: list[Any]
     convention: Convention
 
-    def objective(self) -> tuple[Objective, list[Any]]:
+    def objective(self, order: int) -> tuple[Objective, list[Any]]:
         layout, convention, staging = self.layout, self.convention, is_staging()
         if setting("jax_disable_jit") and not has_tracer((self.x, self.binding.data)) and not staging:
             outputs = self._with_gradient(self.x, self.binding.data)
@@ -118,13 +180,17 @@ class _Call:
             program = value.program()
             return Objective(layout, program, both.program() if both else self._derived(program, params), kept)
 
-        if outside_rules and staging:  # the caller's `jit` keeps what is compiled
+        # The caller's `jit` keeps what is compiled. And a rule for a third derivative would not show in the key.
+        if outside_rules and (staging or order + _times_differentiated(params) > 2):
             return build(kept=False), list(params)
-        context = jnp.result_type(float), setting("jax_threefry_partitionable"), jax.sharding.get_abstract_mesh()
-        key: Any = value.key, both and both.key, layout, convention, context
-        if outside_rules and has_tracer(list(params)):
-            key = key, _further_derivatives(build(), self.x, list(params))
-        return cache.OBJECTIVES.get(key, build), list(params)
+        key: Any = value.key, both and both.key, layout, convention, cache.settings()
+        if not outside_rules:
+            return cache.OBJECTIVES.get(key, build), list(params)
+        # What is compiled from now on runs this call's rules: those of an earlier call may read other values by now.
+        objective = build()
+        if order > 1 or has_tracer(list(params)):
+            key = key, _further_derivatives(objective, self.x, list(params))
+        return dataclasses.replace(objective, identity=cache.OBJECTIVES.get(key, object)), list(params)
 
     def _value(self, x: list[Array], data: list[Any]) -> tuple[Array, Any]:
         return scalar_and_aux(self.binding.call(self.layout.tree(x), data), self.convention.has_aux)
@@ -141,7 +207,8 @@ class _Call:
         def both(x: list[Array], params: list[Any]) -> Any:
             return value_and_gradient(lambda x: value(x, params), self.layout, x, convention)
 
-        return _Closed(*jax.make_jaxpr(both, return_shape=True)(self.x, list(params)))
+        closed, outputs = jax.make_jaxpr(both, return_shape=True)(self.x, list(params))
+        return _Closed(lapack.guarded(closed), outputs)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -156,8 +223,7 @@ class _Closed:
         return self.closed.jaxpr
 
     def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
-        flat = jax.core.eval_jaxpr(self.jaxpr, self.closed.consts, *x, *params)
-        return jax.tree.unflatten(jax.tree.structure(self.outputs), flat)
+        return evaluated(self.jaxpr, self.closed.consts, [*x, *params], self.outputs)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -169,6 +235,10 @@ class _Untraced:
 
     def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
         return self.function(list(x), list(params))
+
+
+def _times_differentiated(params: list[Any]) -> int:
+    return max((sum(hasattr(layer, "primal") for layer in layers(param)) for param in params), default=0)
 
 
 def _further_derivatives(objective: Objective, x: list[Any], params: list[Any]) -> Hashable:

@@ -14,6 +14,8 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from jaxhybrid._tracing.fingerprint import fingerprint
+from jaxhybrid._tracing.jaxprs import detached
+from jaxhybrid._tracing.lapack import guarded
 
 # A program with more numbers than this is unrolled over its data, and compiles much sooner with them in place.
 _MOST_NUMBERS = 200
@@ -33,6 +35,20 @@ class Parameters(list[Any]):
         return self._slots[id(value)][0]
 
 
+def snapshot(params: Sequence[Any]) -> list[Any]:
+    """The parameters, with its present value in the place of each `jax.Ref`."""
+    return [param[...] if isinstance(param, jax.Ref) else param for param in params]
+
+
+def evaluated(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], outputs: Any) -> Any:
+    """The results of a program, in the structure of `outputs`. It may be given a `snapshot`."""
+    inputs = [
+        jax.new_ref(value) if isinstance(var.aval, jax.ref.AbstractRef) and not isinstance(value, jax.Ref) else value
+        for var, value in zip(jaxpr.invars, inputs, strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(outputs), jax.core.eval_jaxpr(jaxpr, constants, *inputs))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     """(leaves of x, parameters) → the function's output."""
@@ -46,7 +62,7 @@ class Program:
     def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
         numbers = [jax.lax.index_in_dim(params[slot], i, keepdims=False) for slot, i in self.numbers]
         inputs = [*(params[i] for i in self.constants), *x, *(params[i] for i in self.arguments), *numbers]
-        return jax.tree.unflatten(jax.tree.structure(self.outputs), jax.core.eval_jaxpr(self.jaxpr, [], *inputs))
+        return evaluated(self.jaxpr, [], inputs, self.outputs)
 
     def only(self, index: int) -> "Program":
         """The part of the program that computes this item of its output."""
@@ -90,7 +106,7 @@ class Trace:
             for i, equation in enumerate(jaxpr.eqns)
         ]
         opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars, *inputs.values()], eqns=equations)
-        return Program(opened, *self._slots, tuple(self._numbers.values()), self.outputs)
+        return Program(guarded(detached(opened)), *self._slots, tuple(self._numbers.values()), self.outputs)
 
 
 def _numbers(jaxpr: Any) -> dict[tuple[int, int], Any]:

@@ -1,10 +1,15 @@
 """Whose code a custom derivative rule runs. In doubt it is the user's: that costs a trace, never an answer."""
 
+import functools
+import inspect
 import os
 import types
 from typing import Any
 
 import jax
+from jax.interpreters import ad
+
+from jaxhybrid._tracing.jaxprs import equations
 
 JAX_SOURCE = os.path.join(os.path.dirname(jax.__file__), "_src")
 # JAX's mathematical functions. Its other rules, such as that of `custom_root`, run code that they were given.
@@ -12,6 +17,28 @@ _MATHEMATICS = tuple(
     os.path.join(JAX_SOURCE, folder, "") for folder in ("lax", "nn", "numpy", "ops", "scipy", "third_party")
 )
 _CONTROL_FLOW = os.path.join(JAX_SOURCE, "lax", "control_flow")
+
+
+def has_outside_rules(jaxpr: Any) -> bool:
+    """Whether it has a derivative rule other than JAX's own, which read nothing but their arguments."""
+    return any(
+        not is_settled(e) if e.primitive.name.startswith("custom_") else _is_foreign(e.primitive)
+        for e in equations(jaxpr)
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_foreign(primitive: Any) -> bool:
+    """Whether another library, or the user, has written the derivative of this operation."""
+
+    def is_foreign(rule: Any) -> bool:
+        if isinstance(rule, functools.partial):
+            return is_foreign((rule.func, *rule.args))
+        if isinstance(rule, tuple):
+            return any(map(is_foreign, rule))
+        return callable(rule) and not str(inspect.unwrap(rule).__module__).startswith(("jax.", "jaxhybrid."))
+
+    return is_foreign(ad.primitive_jvps.get(primitive))
 
 
 def is_settled(equation: Any) -> bool:

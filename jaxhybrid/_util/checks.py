@@ -8,15 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhybrid._util.trees import is_local
+
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str, rank: int = 0) -> None:
-    """Refuse a setting that is not real, has more than `rank` axes or breaks `holds`. A traced value passes."""
-    if value is None or isinstance(value, jax.core.Tracer):
+    """Refuse a setting that is not real, has more than `rank` axes or breaks `holds`. An unreadable one passes."""
+    if value is None or not is_local(value):
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
     if np.asarray(value).ndim > rank or not np.all(holds(np.asarray(value))):
         raise ValueError(f"`{name}` must be {expected}, not {value}.")
+
+
+def has_room(lower: Any, upper: Any) -> Any:
+    """Where a finite number lies between two bounds."""
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
 def refuse_beyond_memory(size: int, what: str, remedy: str) -> None:

@@ -1,11 +1,13 @@
 """Pytrees, their leaves, and whether JAX is tracing them."""
 
+import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 Tree = TypeVar("Tree")
 
@@ -15,23 +17,43 @@ def setting(name: str) -> Any:
     return getattr(jax.config, name, None)
 
 
+def same_precision(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """`rule` under the present `jax_enable_x64`. JAX may call it later, outside the caller's context."""
+    x64 = setting("jax_enable_x64")
+
+    @functools.wraps(rule)
+    def later(*args: Any) -> Any:
+        with jax.enable_x64(x64):
+            return rule(*args)
+
+    return later
+
+
+def layers(value: Any) -> list[Any]:
+    """A value that `grad` or `vmap` is working on outside `jit`, and each value beneath it."""
+    beneath = getattr(value, "primal", getattr(value, "val", None)) if isinstance(value, jax.core.Tracer) else None
+    return [value] if beneath is None else [value, *layers(beneath)]
+
+
+def is_local(leaf: Any) -> bool:
+    """Whether this process can read all of a value. A part of an array may lie in another process."""
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+
+
 def has_tracer(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_staging() -> bool:
     """Whether all work is being recorded, as inside `jit`. Under a bare `vmap` or `grad` it is not."""
-    return has_tracer(jnp.negative(0))
+    return has_tracer(checkpoint_name(np.int32(0), "probe"))  # an operation that compiles nothing
 
 
 def is_traced(tree: Any) -> bool:
     """Whether work on these arrays would be recorded by a transformation instead of done."""
     return has_tracer(tree) or is_staging()
-
-
-def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_array(leaf: Any) -> bool:

@@ -17,7 +17,8 @@ from jax.extend.core import Literal
 
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import calls, own_code, own_parts
-from jaxhybrid._tracing.fingerprint import equations, has_outside_rules
+from jaxhybrid._tracing.jaxprs import equations
+from jaxhybrid._tracing.rules import has_outside_rules
 from jaxhybrid.bench._blame import described
 from jaxhybrid.bench._record import DIGEST_LENGTH
 from jaxhybrid.directions import Step
@@ -111,7 +112,7 @@ def _instructions(code: types.CodeType) -> bytes:
 
 def _set_fields(part: Any) -> list[dataclasses.Field[Any]]:
     """A field that came after the first results files counts only if it is set, so that those can be continued."""
-    later = ("rtol", "conjugate", "diagonal") if type(part).__module__.startswith("jaxhybrid.") else ()
+    later = ("rtol", "conjugate", "diagonal", "rescaled") if type(part).__module__.startswith("jaxhybrid.") else ()
     return [f for f in dataclasses.fields(part) if f.name not in later or getattr(part, f.name) is not f.default]
 
 

@@ -88,7 +88,14 @@ class Programs:
         f, g = self._judge(x)
         with np.errstate(over="ignore"):
             gnorm = float(np.hypot.reduce(np.abs(np.asarray(g))))
-        return Measurement(Status(int(status)).name, int(nit), int(nfev), min(readings), float(f), gnorm)
+        return Measurement(
+            status=Status(int(status)).name,
+            nit=int(nit),
+            nfev=int(nfev),
+            seconds=min(readings),
+            fun=float(f),
+            gnorm=gnorm,
+        )
 
     def _program(self, method: Method, x0: np.ndarray) -> Any:
         key = jax.tree.structure(method)

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxhybrid._methods.fitting import as_in_format
+from jaxhybrid._formats.templates import as_in_format
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.tailoring import RESCALED_FROM
 from jaxhybrid._util.doubts import warn
 from jaxhybrid.bench import _digest
 from jaxhybrid.bench._read import read_csv
@@ -19,13 +20,14 @@ class Planned(NamedTuple):
 
     settings: str  # if it is made now
     standing: tuple[str, ...]  # if it need not be made again
-    format_1: str  # if format 1 recorded the same call
+    earlier: tuple[str, ...]  # if an earlier release recorded the same call
 
 
 def planned(methods: dict[str, Method], problems: list[Problem]) -> dict[Key, Planned]:
     """Every run, in the order in which they are made."""
     outlines = {label: _digest.outline(method) for label, method in methods.items()}
     earlier = {label: _digest.outline(as_in_format(method, 1)) for label, method in methods.items()}
+    unscaled = {label: _digest.outline(as_in_format(method, 2)) for label, method in methods.items()}
     unchanged = {
         label for label in methods if earlier[label] == outlines[label] and _digest.is_outlined(methods[label])
     }
@@ -37,11 +39,13 @@ def planned(methods: dict[str, Method], problems: list[Problem]) -> dict[Key, Pl
         objective, details = _digest.of_objective(problem.fun, problem.starts[0])
         for label, method in methods.items():
             for start, x0 in enumerate(problem.starts):
-                digest = _digest.digest(outlines[label], objective, x0.tobytes(), *details, *own[label, problem.n])
+                rest = objective, x0.tobytes(), *details, *own[label, problem.n]
+                digests = [_digest.digest(outline[label], *rest) for outline in (outlines, unscaled)]
+                now, format_2 = ((settings_cell(digest, method.stopping.gtol), digest) for digest in digests)
                 format_1 = _digest.digest(earlier[label], objective, x0.tobytes())
-                settings = settings_cell(digest, method.stopping.gtol)
-                standing = (settings, digest, format_1) if label in unchanged and not details else (settings, digest)
-                plan[label, (problem.name, problem.n, start)] = Planned(settings, standing, format_1)
+                standing: tuple[str, ...] = (*now, *format_2) if problem.n < RESCALED_FROM else now
+                standing += (format_1,) if label in unchanged and not details else ()
+                plan[label, (problem.name, problem.n, start)] = Planned(now[0], standing, (format_1, *format_2))
     return plan
 
 
@@ -53,7 +57,7 @@ def resumed(path: Path, plan: dict[Key, Planned]) -> dict[Key, Run]:
         key = old.method, old.case
         if key not in plan or old.settings in plan[key].standing:
             kept[key] = old
-        elif old.settings == plan[key].format_1:
+        elif old.settings in plan[key].earlier:
             unsure.append(old.method)
         elif old.status != ERROR and not (old is runs[-1] and _is_cut_before_settings(path)):
             raise ValueError(f"{path} holds a run of {old.method} on {old.problem} (n = {old.n}) {_conflict(old)}")

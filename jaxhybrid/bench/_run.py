@@ -68,10 +68,11 @@ def _one(programs: Programs, label: str, method: Method, problem: Problem, start
     try:
         outcome, error = programs.solve(method, problem.starts[start]), ""
     except Exception as raised:
-        outcome = Measurement(ERROR, 0, 0, math.nan, math.nan, math.nan)
+        outcome = Measurement(status=ERROR, nit=0, nfev=0, seconds=math.nan, fun=math.nan, gnorm=math.nan)
         error = described(raised)
     solved = math.isfinite(outcome.fun) and bool(outcome.gnorm <= method.stopping.gtol)  # type: ignore[operator]
-    return Run(label, problem.name, problem.n, start, solved, *outcome, error, settings)
+    case = {"problem": problem.name, "n": problem.n, "start": start}
+    return Run(label, **case, solved=solved, **outcome._asdict(), error=error, settings=settings)  # type: ignore[arg-type]
 
 
 def _labelled(methods: Any) -> dict[str, Method]:

@@ -7,10 +7,9 @@ After Vlček and Lukšan (2013). With (s̄, ȳ) the pair that was stored last, b
 Then s̄₊ᵀȳ = s̄ᵀȳ₊ = 0, so a BFGS update keeps the last secant equation as well as the new one. On a quadratic α = β.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._util.algebra import dots
+from jaxhybrid._arrays import dots, xp
 
 # The plain pair is stored unless the corrected one keeps this share of its curvature, f is this close to a quadratic
 # along the two steps, and the corrected step is no more than this many times as long. On
@@ -27,4 +26,4 @@ def conjugating(s: Array, y: Array, s_last: Array, y_last: Array, has_last: Arra
     b_new, ss_new = b - alpha * beta * b_last, ss - 2 * alpha * s_s_last + alpha * alpha * ss_last
     sound = has_last & (b > 0) & (b_new > _LEAST_CURVATURE * b) & (ss_new <= _MOST_GROWTH**2 * ss)
     sound &= (alpha - beta) ** 2 * b_last <= _MOST_ASYMMETRY * b_new
-    return jnp.where(sound, alpha, 0), jnp.where(sound, beta, 0), jnp.where(sound, b_new, b)
+    return xp.where(sound, alpha, 0), xp.where(sound, beta, 0), xp.where(sound, b_new, b)

@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxhybrid._arrays import dot, matvec, vecmat, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._tracing import lockstep
-from jaxhybrid._util.algebra import dot, matvec, vecmat
 from jaxhybrid._util.doubts import doubt_callable
-from jaxhybrid.curvature._family import Broyden, Correction, SelfScaled, correction
+from jaxhybrid.curvature._family import Correction, Member, SelfScaled, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 
 # From this size on, rewriting the matrix costs more than carrying its updates beside it.
@@ -32,52 +30,57 @@ class Deferred(NamedTuple):
 
     @staticmethod
     def of(matrix: Array) -> "Deferred":
-        rows = jnp.zeros((2 * _DEFERRED_UPDATES, len(matrix)), matrix.dtype)
-        return Deferred(matrix, jnp.ones((), matrix.dtype), rows, rows, jnp.int32(0))
+        left, right = (xp.zeros((2 * _DEFERRED_UPDATES, len(matrix)), matrix.dtype) for _ in range(2))
+        return Deferred(matrix, scale=xp.ones((), matrix.dtype), left=left, right=right, updates=xp.int32(0))
 
     def times(self, v: Array) -> Array:
-        pending = jnp.where(self.updates > 0, matvec(self.right, v), 0)
+        pending = xp.where(self.updates > 0, matvec(self.right, v), 0)
         return self.scale * matvec(self.matrix, v) + vecmat(pending, self.left)
 
+    def as_matrix(self) -> Array:
+        return self.scale * self.matrix + xp.matmul(self.left.T, xp.where(self.updates > 0, self.right, 0))
+
     def plus(self, change: Correction) -> "Deferred":
-        updates = lockstep.most(self.updates)  # so that a batch writes one row, and folds all lanes at once
-        left = jnp.where(self.updates > 0, change.scale, 0) * self.left
-        left = lax.dynamic_update_slice_in_dim(left, jnp.stack([change.u, change.w]), 2 * updates, 0)
-        right = lax.dynamic_update_slice_in_dim(self.right, jnp.stack([change.Hy, change.s]), 2 * updates, 0)
+        updates = xp.most(self.updates)  # so that a batch writes one row, and folds all lanes at once
+        left = xp.where(self.updates > 0, change.scale, 0) * self.left
+        left = xp.with_rows(left, 2 * updates, xp.stack([change.u, change.w]))
+        right = xp.with_rows(self.right, 2 * updates, xp.stack([change.Hy, change.s]))
         scale, full = change.scale * self.scale, updates + 1 == _DEFERRED_UPDATES
 
         def folded(matrix: Array) -> Array:
-            return scale * matrix + jnp.matmul(left.T, right, precision=lax.Precision.HIGHEST)
+            return scale * matrix + xp.matmul(left.T, right)
 
-        matrix = lockstep.if_any(full, folded, self.matrix)
-        return Deferred(matrix, jnp.where(full, 1, scale), left, right, (updates + 1) % _DEFERRED_UPDATES)
+        matrix = xp.if_any(full, folded, self.matrix)
+        return Deferred(
+            matrix, scale=xp.where(full, 1, scale), left=left, right=right, updates=(updates + 1) % _DEFERRED_UPDATES
+        )
 
 
 class Dense(Curvature):
     """An n × n matrix, updated in O(n²) by a member of the Broyden family."""
 
-    member: Broyden | SelfScaled = SelfScaled()
+    member: Member = SelfScaled()
 
     is_dense = True
 
     def __post_init__(self) -> None:
-        doubt_callable("member", self.member, "`Broyden(phi)` or `SelfScaled()`")
+        doubt_callable("member", self.member, "`Broyden(phi)`, `SelfScaled()` or `SelfScaledBroyden()`")
 
     def size(self, n: int) -> int:
         return n * n
 
     def init(self, x: Array) -> Array | Deferred:
-        return self.from_matrix(jnp.eye(x.size, dtype=x.dtype))
+        return self.from_matrix(xp.eye(x.size, dtype=x.dtype))
 
     def from_matrix(self, matrix: Array) -> Array | Deferred:
         return Deferred.of(matrix) if len(matrix) >= _DEFER_FROM else matrix
 
     def reset(self, H: Array | Deferred, scale: Array) -> Array | Deferred:
         n = len(H.matrix if isinstance(H, Deferred) else H)
-        return self.from_matrix(scale * jnp.eye(n, dtype=scale.dtype))
+        return self.from_matrix(scale * xp.eye(n, dtype=scale.dtype))
 
     def reset_to(self, H: Array | Deferred, diagonal: Array) -> Array | Deferred:
-        return self.from_matrix(jnp.where(jnp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0))
+        return self.from_matrix(xp.where(xp.eye(diagonal.size, dtype=bool), diagonal[None, :], 0))
 
     def apply(self, H: Array | Deferred, v: Array) -> Array:
         return H.times(v) if isinstance(H, Deferred) else matvec(H, v)

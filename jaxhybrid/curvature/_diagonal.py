@@ -12,16 +12,14 @@ pairs give uneven ratios by chance, also where all unknowns are alike. So, with 
 A and B change slowly and the power is costly, so after the first pairs it is taken only at every fourth.
 """
 
+from math import inf
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxhybrid._arrays import dots, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._tracing import lockstep
-from jaxhybrid._tracing.sharding import zeros_like
-from jaxhybrid._util.algebra import computed_once, dots
-from jaxhybrid._util.trees import select
 
 # Chosen on `python -m benchmarks.fits` and CUTEst. Without the last, three fits of like unknowns cost 1.2 to 1.6
 # times what they do with no diagonal.
@@ -43,27 +41,27 @@ class Diagonal(NamedTuple):
 
     @staticmethod
     def of(entries: Array) -> "Diagonal":
-        zeros, one = zeros_like(entries), jnp.ones((), entries.dtype)
-        return Diagonal(entries, one, zeros, zeros, one - 1)
+        zeros, one = xp.zeros_like(entries), xp.ones((), entries.dtype)
+        return Diagonal(shape=entries, scale=one, A=zeros, B=zeros, pairs=one - 1)
 
     def learned(self, s: Array, y: Array, gamma: Array, usable: Array) -> "Diagonal":
         """After a pair with ‖y‖ = 1 and sᵀy = γ, if it is usable."""
         ss, yy, k = (s * (1 / gamma)) ** 2, y**2, self.pairs + 1  # at these lengths no square overflows
-        U = jnp.where(self.pairs > 0, self.shape, 1)  # a given shape has any units
-        sUs, yUy, mean_U = dots((ss, 1 / U), (yy, U), (U, zeros_like(s) + 1 / s.size))
+        U = xp.where(self.pairs > 0, self.shape, 1)  # a given shape has any units
+        sUs, yUy, mean_U = dots((ss, 1 / U), (yy, U), (U, xp.zeros_like(s) + 1 / s.size))
         A, B = _DECAY * self.A + 1 / (sUs * mean_U) * ss, _DECAY * self.B + mean_U / yUy * yy
-        usable &= sUs < jnp.inf
-        diagonal = select(usable, Diagonal(self.shape, gamma / yUy, A, B, k), self)
+        usable &= sUs < inf
+        diagonal = xp.select(usable, Diagonal(self.shape, scale=gamma / yUy, A=A, B=B, pairs=k), self)
         due = usable & ((k <= _FIRST_PAIRS) | (k % _EVERY == 0))
-        return lockstep.when(due, lambda diagonal: diagonal._reshaped(y, gamma), diagonal)
+        return xp.when(due, lambda diagonal: diagonal._reshaped(y, gamma), diagonal)
 
     def _reshaped(self, y: Array, gamma: Array) -> "Diagonal":
-        share, k = zeros_like(y) + 1 / y.size, self.pairs
+        share, k = xp.zeros_like(y) + 1 / y.size, self.pairs
         mean_A, mean_B = dots((self.A, share), (self.B, share))
         ratio = (self.A * (1 / mean_A) + _FLOOR) / (self.B * (1 / mean_B) + _FLOOR)
-        logs = computed_once(jnp.log(ratio.astype(jnp.float32)))  # precise enough, and twice as fast
+        logs = xp.log(ratio.astype(np.float32))  # precise enough, and twice as fast
         mean, square = dots((logs, share.astype(logs.dtype)), (logs, logs / y.size))
         v = square - mean * mean
         p = (k / (k + _WARM_UP)).astype(v.dtype) / 2 * v * v / (v * v + _CHANCE_VARIANCE**2)
-        shape = computed_once(jnp.exp(p * logs).astype(y.dtype))
+        shape = xp.exp(p * logs).astype(y.dtype)
         return self._replace(shape=shape, scale=gamma / dots((y * y, shape))[0])

@@ -7,17 +7,15 @@ With R the upper triangle of SᵀY in order of age, and H₀ the matrix that the
 H₀ is γI, with γ = sᵀy / yᵀy of the newest pair; or a learned diagonal. Either way an iteration reads S and Y twice.
 """
 
+from math import inf
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxhybrid._arrays import dot, largest, matvec, norm_and_dots, vecmat, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._tracing.sharding import zeros_like
-from jaxhybrid._util.algebra import dot, largest, matvec, norm_and_dots, vecmat
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.doubts import check_flags, doubt
-from jaxhybrid._util.trees import select
 from jaxhybrid.curvature._conjugate import conjugating
 from jaxhybrid.curvature._diagonal import Diagonal
 from jaxhybrid.curvature._model import Curvature, Pair
@@ -48,7 +46,7 @@ class Pairs(NamedTuple):
         Sv, Yv = _split(products)
         u = matvec(self.R_inv, Sv)
         along_s = vecmat(self.D * u + self.gamma * (matvec(self.YY, u) - Yv), self.R_inv)
-        return self.gamma * v + vecmat(jnp.stack([along_s, -self.gamma * u], axis=1).ravel(), self.SY)
+        return self.gamma * v + vecmat(xp.stack([along_s, -self.gamma * u], axis=1).ravel(), self.SY)
 
 
 @stored
@@ -97,8 +95,8 @@ class LimitedMemory(Curvature):
 
     def __post_init__(self) -> None:
         require("pairs", self.pairs, lambda v: v >= 1, "a positive integer")
-        doubt("pairs", self.pairs, lambda v: (v == v.round()) & (v < jnp.inf), "a whole number")
-        if isinstance(self.pairs, float) and self.pairs < jnp.inf:
+        doubt("pairs", self.pairs, lambda v: (v == v.round()) & (v < inf), "a whole number")
+        if isinstance(self.pairs, float) and self.pairs < inf:
             object.__setattr__(self, "pairs", int(self.pairs))
         check_flags(self, "conjugate", "diagonal")
 
@@ -106,22 +104,40 @@ class LimitedMemory(Curvature):
         return 2 * self.pairs * max(n, self.pairs)
 
     def init(self, x: Array) -> Ring:
-        m, zeros = self.pairs, zeros_like(x)
-        square, slot = jnp.zeros((m, m), x.dtype), jnp.int32(0)
+        m, zeros = self.pairs, xp.zeros_like(x)
+        square, slot = xp.zeros((m, m), x.dtype), xp.int32(0)
         if self.diagonal:
-            rows = jnp.broadcast_to(zeros, (m, x.size))
-            return ScaledPairs(rows, rows, square[0], square, square[0], Diagonal.of(zeros + 1), slot, zeros, zeros)
-        rows = jnp.broadcast_to(zeros, (2 * m, x.size))
-        return Pairs(rows, jnp.zeros(2 * m, x.dtype), square, square[0], square, square[0, 0] + 1, slot)
+            rows = xp.broadcast_to(zeros, (m, x.size))
+            return ScaledPairs(
+                S=rows,
+                Y=rows,
+                Sg=square[0],
+                R_inv=square,
+                D=square[0],
+                diagonal=Diagonal.of(zeros + 1),
+                slot=slot,
+                s_last=zeros,
+                y_last=zeros,
+            )
+        rows = xp.broadcast_to(zeros, (2 * m, x.size))
+        return Pairs(
+            SY=rows,
+            SYg=xp.zeros(2 * m, x.dtype),
+            R_inv=square,
+            D=square[0],
+            YY=square,
+            gamma=square[0, 0] + 1,
+            slot=slot,
+        )
 
     def reset(self, H: Ring, scale: Array) -> Ring:
         if isinstance(H, ScaledPairs):
-            return self.reset_to(H, zeros_like(H.diagonal.shape) + scale)
-        return H._replace(R_inv=jnp.zeros_like(H.R_inv), gamma=scale)
+            return self.reset_to(H, xp.zeros_like(H.diagonal.shape) + scale)
+        return H._replace(R_inv=xp.zeros_like(H.R_inv), gamma=scale)
 
     def reset_to(self, H: Ring, diagonal: Array) -> Ring:
         if isinstance(H, ScaledPairs):
-            return H._replace(R_inv=jnp.zeros_like(H.R_inv), diagonal=Diagonal.of(diagonal))
+            return H._replace(R_inv=xp.zeros_like(H.R_inv), diagonal=Diagonal.of(diagonal))
         return self.reset(H, largest(diagonal))
 
     def apply(self, H: Ring, v: Array) -> Array:
@@ -135,52 +151,51 @@ class LimitedMemory(Curvature):
     def update(self, H: Ring, pair: Pair) -> tuple[Ring, Array]:
         y_norm, sy = norm_and_dots(pair.y, pair.s)
         gamma = sy / y_norm / y_norm
-        usable = (gamma > 0) & (gamma < jnp.inf) & (1 / gamma < jnp.inf)
-        usable &= (1 / y_norm > 0) & (1 / y_norm < jnp.inf)
+        usable = (gamma > 0) & (gamma < inf) & (1 / gamma < inf)
+        usable &= (1 / y_norm > 0) & (1 / y_norm < inf)
         last = (H.slot + self.pairs - 1) % self.pairs
-        new, was_last = (jnp.arange(self.pairs) == slot for slot in (H.slot, last))
+        new, was_last = (xp.arange(self.pairs, dtype=xp.int32) == slot for slot in (H.slot, last))
         plain = pair.s * (1 / y_norm), pair.y * (1 / y_norm)
-        (s, y), b, beta, conjugate = plain, gamma, jnp.zeros_like(gamma), self.conjugate and self.pairs > 1
+        (s, y), b, beta, conjugate = plain, gamma, xp.zeros_like(gamma), self.conjugate and self.pairs > 1
         if conjugate:
             s_last, y_last = (H.s_last, H.y_last) if isinstance(H, ScaledPairs) else H.pair(last)
             alpha, beta, b = conjugating(s, y, s_last, y_last, H.R_inv[last, last] != 0)
             s, y = s - alpha * s_last, y - beta * y_last
 
         def stored_in(rows: Array, row: Array, *vectors: Array) -> Array:
-            oldest = lax.dynamic_slice_in_dim(rows, row, len(vectors))
-            return lax.dynamic_update_slice_in_dim(rows, jnp.where(usable, jnp.stack(vectors), oldest), row, 0)
+            return xp.with_rows(rows, row, xp.where(usable, xp.stack(vectors), xp.rows(rows, row, len(vectors))))
 
         def with_column(Sy: Array) -> tuple[Array, Array, Array]:
             """R loses its first row and column and gains a last column, Sᵀ(y − βȳ); so does its inverse."""
-            kept = jnp.where(new[:, None] | new[None, :], 0, H.R_inv)
-            u = matvec(kept, jnp.where(new, 0, Sy)) - jnp.where(was_last, beta, 0)  # Sᵀȳ is a column of R
-            R_inv = jnp.where(new[None, :], (jnp.where(new, 1, -u) / b)[:, None], kept)
-            return R_inv, jnp.where(new, b, H.D), (H.slot + 1) % self.pairs
+            kept = xp.where(new[:, None] | new[None, :], 0, H.R_inv)
+            u = matvec(kept, xp.where(new, 0, Sy)) - xp.where(was_last, beta, 0)  # Sᵀȳ is a column of R
+            R_inv = xp.where(new[None, :], (xp.where(new, 1, -u) / b)[:, None], kept)
+            return R_inv, xp.where(new, b, H.D), (H.slot + 1) % self.pairs
 
         # The older pairs' products with y are differences of their products with the two gradients.
         if isinstance(H, ScaledPairs):
-            s, y = select(usable, (s, y), (H.s_last, H.y_last))
+            s, y = xp.select(usable, (s, y), (H.s_last, H.y_last))
             S, Y = stored_in(H.S, H.slot, s), stored_in(H.Y, H.slot, y)
             products = matvec(S, pair.g)
             R_inv, D, slot = with_column((products - H.Sg) / y_norm)
             H = H._replace(
                 S=S, Y=Y, Sg=products, s_last=s, y_last=y, diagonal=H.diagonal.learned(*plain, gamma, usable)
             )
-            H = select(usable, H._replace(R_inv=R_inv, D=D, slot=slot), H)
+            H = xp.select(usable, H._replace(R_inv=R_inv, D=D, slot=slot), H)
         else:
             SY = stored_in(H.SY, 2 * H.slot, s, y)
             products = matvec(SY, pair.g)
             Sy, Yy = _split((products - H.SYg) / y_norm)
             R_inv, D, slot = with_column(Sy)
-            Yy = jnp.where(new, dot(y, y), Yy - beta * _row(H.YY, last)) if conjugate else jnp.where(new, 1, Yy)
-            YY = jnp.where(new[None, :], Yy[:, None], jnp.where(new[:, None], Yy[None, :], H.YY))
+            Yy = xp.where(new, dot(y, y), Yy - beta * _row(H.YY, last)) if conjugate else xp.where(new, 1, Yy)
+            YY = xp.where(new[None, :], Yy[:, None], xp.where(new[:, None], Yy[None, :], H.YY))
             H = H._replace(SY=SY, SYg=products)
-            H = select(usable, H._replace(R_inv=R_inv, D=D, YY=YY, gamma=gamma, slot=slot), H)
+            H = xp.select(usable, H._replace(R_inv=R_inv, D=D, YY=YY, gamma=gamma, slot=slot), H)
         return H, H.times(pair.g, products)
 
 
 def _row(rows: Array, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(rows, i, keepdims=False)
+    return xp.rows(rows, i, 1)[0]
 
 
 def _split(products: Array) -> tuple[Array, Array]:

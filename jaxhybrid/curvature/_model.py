@@ -3,10 +3,10 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxhybrid._util.algebra import largest
+from jaxhybrid._arrays import largest, xp
 from jaxhybrid._util.part import Part
 
 
@@ -32,7 +32,7 @@ class Curvature(Part):
 
     def size(self, n: int) -> int:
         """About how many numbers it stores for n unknowns."""
-        stored_form = jax.eval_shape(self.init, jax.ShapeDtypeStruct((n,), jnp.float32))
+        stored_form = jax.eval_shape(self.init, jax.ShapeDtypeStruct((n,), np.float32))
         return sum(leaf.size for leaf in jax.tree.leaves(stored_form))
 
     def init(self, x: Array) -> Any:
@@ -58,6 +58,10 @@ class Curvature(Part):
         """Hv."""
         raise NotImplementedError
 
+    def _without_opening(self, H: Any) -> Any:
+        """A fresh H in a form that the next pairs will not rescale as a whole."""
+        return H
+
     def at(self, H: Any, g: Array) -> tuple[Any, Array]:
         """What `update` returns, for a new gradient that no step led to."""
         return H, self.apply(H, g)
@@ -76,7 +80,7 @@ class Identity(Curvature):
         return n
 
     def init(self, x: Array) -> Array:
-        return jnp.ones((), x.dtype)
+        return xp.ones((), x.dtype)
 
     def reset(self, H: Array, scale: Array) -> Array:
         return H

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhybrid._arrays import dot, matvec, outer, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.algebra import dot, matvec, outer
 from jaxhybrid._util.doubts import check_flags
 from jaxhybrid.curvature._family import Broyden, correction
 from jaxhybrid.curvature._model import Curvature, Pair
@@ -40,14 +39,14 @@ class TwoSided(Curvature):
             raise ValueError("`TwoSided` keeps the papers' unscaled update; use `Dense` for `scaled=True`.")
 
     def init(self, x: Array) -> Both:
-        eye = jnp.eye(x.size, dtype=x.dtype)
+        eye = xp.eye(x.size, dtype=x.dtype)
         return Both(eye, eye)
 
     def from_matrix(self, matrix: Array) -> Both:
-        return Both(jnp.linalg.inv(matrix), matrix)
+        return Both(xp.linalg.inv(matrix), matrix)
 
     def reset(self, H: Both, scale: Array) -> Both:
-        eye = jnp.eye(len(H.B), dtype=scale.dtype)
+        eye = xp.eye(len(H.B), dtype=scale.dtype)
         return Both(eye / scale, eye * scale)
 
     def apply(self, H: Both, v: Array) -> Array:
@@ -60,7 +59,7 @@ class TwoSided(Curvature):
         v = y / sy - Bs / sBs
         B = H.B - outer(Bs, Bs / sBs) + outer(y, y / sy) + outer(self.member.phi * sBs * v, v)  # 2017 paper, 3
         H = Both(
-            jnp.where((sy > 0) & (sBs > 0), B, H.B),
+            xp.where((sy > 0) & (sBs > 0), B, H.B),
             correction(self.member, s, y, matvec(H.H, y), sBs).matrix(H.H),
         )
         return self.at(H, pair.g)

@@ -6,10 +6,9 @@ None guards its denominator. The rule that uses β decides what a non-finite val
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._util.algebra import Number, dot, dots
+from jaxhybrid._arrays import Number, dot, dots, xp
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.doubts import doubt
 from jaxhybrid._util.part import Part
@@ -72,7 +71,8 @@ def ban(k: Step) -> Array:
 
 def ibrahim_2014(k: Step) -> Array:
     """The coefficient of BFGS-CG (2014 paper, 10)."""
-    return jnp.divide(*dots((k.g, k.g_prev), (k.g, k.d_prev)))
+    g_g_prev, g_d = dots((k.g, k.g_prev), (k.g, k.d_prev))
+    return g_g_prev / g_d
 
 
 def ibrahim_2017(k: Step) -> Array:
@@ -82,29 +82,29 @@ def ibrahim_2017(k: Step) -> Array:
 
 def ls_cd(k: Step) -> Array:
     """LSCD (2022 paper, 3.1)."""
-    return jnp.maximum(0, jnp.minimum(ls(k), cd(k)))
+    return xp.maximum(0, xp.minimum(ls(k), cd(k)))
 
 
 def prp_fr(k: Step) -> Array:
     """Touati-Ahmed–Storey (2022 paper, 2.5)."""
-    return jnp.maximum(0, jnp.minimum(prp(k), fr(k)))
+    return xp.maximum(0, xp.minimum(prp(k), fr(k)))
 
 
 def hs_dy(k: Step) -> Array:
     """Dai and Yuan's hybrid (2022 paper, 2.6)."""
-    return jnp.maximum(0, jnp.minimum(hs(k), dy(k)))
+    return xp.maximum(0, xp.minimum(hs(k), dy(k)))
 
 
 def gilbert_nocedal(k: Step) -> Array:
     """PRP held within ±FR (2022 paper, after 2.5)."""
-    return jnp.maximum(-fr(k), jnp.minimum(prp(k), fr(k)))
+    return xp.maximum(-fr(k), xp.minimum(prp(k), fr(k)))
 
 
 def adeleke_osinuga(k: Step) -> Array:
     """The five-term hybrid (2018 paper, 2.2, as printed there)."""
     gg = dot(k.g, k.g)
-    top = gg - jnp.maximum(0, jnp.sqrt(fr(k)) * dot(k.g, k.g_prev))
-    return top / jnp.maximum(gg, jnp.maximum(dot(k.d_prev, k.y), -dot(k.d_prev, k.g_prev)))
+    top = gg - xp.maximum(0, xp.sqrt(fr(k)) * dot(k.g, k.g_prev))
+    return top / xp.maximum(gg, xp.maximum(dot(k.d_prev, k.y), -dot(k.d_prev, k.g_prev)))
 
 
 class Kaelo(Part):
@@ -117,7 +117,7 @@ class Kaelo(Part):
 
     def __call__(self, k: Step) -> Array:
         c = (1 - self.gamma) / (1 + self.gamma)
-        return jnp.maximum(jnp.minimum(-c * prp(k), fr(k)), jnp.minimum(prp(k), fr(k)))
+        return xp.maximum(xp.minimum(-c * prp(k), fr(k)), xp.minimum(prp(k), fr(k)))
 
 
 class MMDL(Part):
@@ -129,12 +129,12 @@ class MMDL(Part):
         require("mu", self.mu, lambda v: v >= 1, "at least 1")
 
     def __call__(self, k: Step) -> Array:
-        top = dot(k.g, k.g) - jnp.sqrt(fr(k)) * jnp.abs(dot(k.g, k.g_prev))
-        damping = self.mu * jnp.abs(dot(k.g, k.d_prev))
+        top = dot(k.g, k.g) - xp.sqrt(fr(k)) * abs(dot(k.g, k.g_prev))
+        damping = self.mu * abs(dot(k.g, k.d_prev))
         dai_liao = k.alpha * dot(k.g, k.s) / dot(k.d_prev, k.y)
         dhsdl = top / (damping + dot(k.d_prev, k.y)) - dai_liao
         dlsdl = top / (damping - dot(k.d_prev, k.g_prev)) - dai_liao
-        return jnp.maximum(0, jnp.minimum(dhsdl, dlsdl))
+        return xp.maximum(0, xp.minimum(dhsdl, dlsdl))
 
 
 class HagerZhang(Part):
@@ -150,4 +150,4 @@ class HagerZhang(Part):
     def __call__(self, k: Step) -> Array:
         d_y = dot(k.d_prev, k.y)
         beta = (dot(k.y, k.g) - self.theta * dot(k.y, k.y) * (dot(k.d_prev, k.g) / d_y)) / d_y
-        return jnp.maximum(beta, self.floor * dot(k.d_prev, k.g_prev) / dot(k.d_prev, k.d_prev))
+        return xp.maximum(beta, self.floor * dot(k.d_prev, k.g_prev) / dot(k.d_prev, k.d_prev))

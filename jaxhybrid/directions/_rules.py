@@ -1,9 +1,10 @@
 """Rules that turn the last step and the product Hg into the next search direction."""
 
-import jax.numpy as jnp
+from math import inf
+
 from jax import Array
 
-from jaxhybrid._util.algebra import Number, dot, dots
+from jaxhybrid._arrays import Number, dot, dots, floats_of, xp
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.doubts import check_flags, doubt, doubt_callable
 from jaxhybrid._util.part import Part
@@ -75,12 +76,12 @@ def _add_bounded(g: Array, Hg: Array, c: Array, eta: Number) -> Array:
     be squared, is dropped.
     """
     gp, gc, pp, cc = dots((g, Hg), (g, c), (Hg, Hg), (c, c))
-    weight, info = eta * jnp.minimum(jnp.abs(gp / gc), jnp.sqrt(pp / cc)), jnp.finfo(c.dtype)
-    return jnp.where((weight > 0) & (weight < jnp.inf) & (cc > float(info.tiny / info.eps)), weight * c, 0) - Hg
+    weight, info = eta * xp.minimum(abs(gp / gc), xp.sqrt(pp / cc)), floats_of(c.dtype)
+    return xp.where((weight > 0) & (weight < inf) & (cc > info.tiny / info.eps), weight * c, 0) - Hg
 
 
 def _require_weight(name: str, weight: Number, adaptive: bool) -> None:
-    require(name, weight, lambda v: (v >= 0) & (v < jnp.inf), "finite and not negative")
+    require(name, weight, lambda v: (v >= 0) & (v < inf), "finite and not negative")
     if adaptive:
         require(name, weight, lambda v: v < 1, "below 1 for the adaptive weight")
 
@@ -105,7 +106,7 @@ class Hybrid(Direction):
         c = self.term(k, Hg)
         if self.adaptive:
             return _add_bounded(k.g, Hg, c, self.eta)
-        return jnp.where(self.eta == 0, -Hg, -Hg + self.eta * c)
+        return xp.where(self.eta == 0, -Hg, -Hg + self.eta * c)
 
 
 class QuasiNewtonSteepest(Direction):
@@ -137,7 +138,7 @@ class Restarting(Direction):
     def __call__(self, k: Step, Hg: Array) -> Array:
         d = self.rule(k, Hg)
         slope = dot(k.g, d)
-        return jnp.where((slope < 0) & (slope > -jnp.inf), d, -Hg)
+        return xp.where((slope < 0) & (slope > -inf), d, -Hg)
 
     def veto(self, g: Array, Hg: Array, g_found: Array) -> tuple[Array, Array] | None:
         return self.rule.veto(g, Hg, g_found)

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from jaxhybrid._util.algebra import dot
+from jaxhybrid._arrays import dot
 from jaxhybrid._util.doubts import check_flags
 from jaxhybrid.directions._coefficients import Step
 from jaxhybrid.directions._rules import Direction

@@ -1,7 +1,7 @@
 """The solver behind the interfaces of other libraries. `minimize` here replaces `jax.scipy.optimize.minimize`."""
 
 from jaxhybrid.interop._jax_scipy import minimize
-from jaxhybrid.interop._optax import as_optax
+from jaxhybrid.interop._optax import as_optax, best_params
 from jaxhybrid.interop._scipy import as_scipy
 
-__all__ = ["as_optax", "as_scipy", "minimize"]
+__all__ = ["as_optax", "as_scipy", "best_params", "minimize"]

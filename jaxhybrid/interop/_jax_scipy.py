@@ -1,23 +1,28 @@
-"""A replacement for `jax.scipy.optimize.minimize`: the compiled loop under that function's stopping rules."""
+"""A replacement for `jax.scipy.optimize.minimize`: our solver under that function's stopping rules."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxhybrid._api.call import flat_result, prepare_call, with_pytrees
 from jaxhybrid._api.options import Options
-from jaxhybrid._drivers.implicit import with_derivatives
-from jaxhybrid._drivers.loop import Carry, Inputs, Loop, Outcome
+from jaxhybrid._api.result import Result
+from jaxhybrid._arrays import all_finite, xp
+from jaxhybrid._drivers import eager
+from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
+from jaxhybrid._drivers.passes import Carry
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver.state import State, where_code
+from jaxhybrid._sensitivity.implicit import with_derivatives
+from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._util.checks import require
+from jaxhybrid._util.trees import has_tracer
 from jaxhybrid.interop._norms import checked_order, euclidean_gtol
 
 if TYPE_CHECKING:
@@ -28,6 +33,8 @@ _GTOL = 1e-5
 _SHARED = {"maxiter": None, "norm": math.inf, "gtol": None}
 _BFGS_OPTIONS = _SHARED | {"line_search_maxiter": 10}
 _LBFGS_OPTIONS = _SHARED | {"maxcor": None, "ftol": 2.220446049250313e-9, "maxfun": None, "maxgrad": None, "maxls": 20}
+
+Answer = tuple[Result, Array, Array | None]  # with jax.scipy's status and `hess_inv`
 
 
 class _Rules(NamedTuple):
@@ -74,7 +81,9 @@ def minimize(
 
     order = checked_order(2 if given["norm"] is None else given["norm"])
     goal = next(value for value in (given["gtol"], tol, chosen.stopping.gtol, _GTOL) if value is not None)
-    enough = jnp.maximum(goal, _GTOL) if given["gtol"] is None and tol is not None else goal
+    enough = (
+        (jnp.maximum if has_tracer(goal) else max)(goal, _GTOL) if given["gtol"] is None and tol is not None else goal
+    )
     maxiter, maxfun, maxgrad = (given.get(name) for name in ("maxiter", "maxfun", "maxgrad"))
     if maxiter is None and chosen.stopping.maxiter is None:
         maxiter = 200 * layout.size if maxfun is None and maxgrad is None else math.inf
@@ -85,10 +94,26 @@ def minimize(
     memory: Any = given["maxcor"] if limited else "dense"
     settings = Options(method=chosen, memory=memory, gtol=euclidean_gtol(goal, order, layout.size), maxiter=maxiter)
     loop, inputs = prepare_call(fun, layout, x, tuple(args), settings)
-    result, status, hess_inv = loop.objective.compiled(_solve, loop, order, limited)(inputs, rules)
+    loop, inputs = dataclasses.replace(loop, referee=_Referee(order, limited)), inputs._replace(rules=rules)
+    values = eager.eager_values(loop.objective, inputs)
+    if values is None:
+        result, status, hess_inv = loop.objective.compiled(_solve, loop)(inputs)
+    elif has_tracer(inputs):
+        ended = eager.solve(loop, values, _outcome, None)
+        result, status, hess_inv = loop.objective.compiled(_differentiable, loop)(inputs, ended)
+    else:
+        result, status, hess_inv = eager.solve(loop, values, _result, None)
     result = with_pytrees(layout, result)
     return OptimizeResults(
-        result.x, result.success, status, result.fun, result.jac, hess_inv, result.nfev, result.nfev, result.nit
+        result.x,
+        result.success,
+        status,
+        fun=result.fun,
+        jac=result.jac,
+        hess_inv=hess_inv,
+        nfev=result.nfev,
+        njev=result.nfev,
+        nit=result.nit,
     )
 
 
@@ -105,41 +130,59 @@ def _checked(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[st
     return {**defaults, **options}
 
 
-def _solve(loop: Loop, order: float, limited: bool, inputs: Inputs, rules: _Rules) -> tuple[Any, Array, Array | None]:
-    prepared = loop.prepare(inputs)
-    rules = _Rules(*(lax.stop_gradient(jnp.asarray(rule).astype(loop.objective.dtype)) for rule in rules))
-    outcome = loop.as_one_kernel(functools.partial(_run, loop, order), prepared)(prepared, rules)
-    result = flat_result(loop, prepared.method, with_derivatives(loop.objective, inputs.params, outcome))
+@dataclasses.dataclass(frozen=True)
+class _Referee:
+    """It ends a run by jax.scipy's rules."""
 
+    order: float
+    limited: bool
+
+    def __call__(self, loop: Loop, rules: _Rules, before: State, state: State) -> Array:
+        stepped, budget = state.nit > before.nit, xp.minimum(rules.maxfun, rules.maxgrad)
+        trials = state.search.trials.astype(state.fun.dtype)
+        unbracketed = (state.search.hi.t == math.inf) & (trials >= xp.maximum(rules.expansions, 1))
+        status = xp.code(unbracketed, Status.UNBOUNDED, Status.RUNNING)
+        status = xp.code(stepped & (before.fun - state.fun < rules.ftol), Status.SMALL_DECREASE, status)
+        status = xp.code(state.nfev.astype(state.fun.dtype) >= budget, Status.MAXFEV, status)
+        return xp.code(self.meets(loop, state, rules.goal), Status.CONVERGED, xp.code(state.done, state.status, status))
+
+    def meets(self, loop: Loop, state: State, gtol: Array) -> Array:
+        leaves = loop.objective.layout.unravel(state.g)
+        moduli = xp.concatenate([abs(leaf).astype(state.g.dtype).ravel() for leaf in leaves])
+        size = state.gnorm if self.order == 2 else xp.linalg.norm(moduli, self.order)
+        return (size <= gtol) & xp.isfinite(state.fun) & xp.isfinite(state.gnorm) & all_finite(state.x)
+
+
+def _solve(loop: Loop, inputs: Inputs) -> Answer:
+    def run(inputs: Inputs) -> Outcome:
+        return _outcome(loop, inputs, loop.run(inputs, loop.begin(inputs)))
+
+    prepared = loop.prepare(inputs)
+    return _differentiable(loop, inputs, loop.as_one_kernel(run, prepared)(prepared))
+
+
+def _outcome(loop: Loop, inputs: Inputs, carry: Carry) -> Outcome:
+    outcome, met = loop.end(carry), cast(_Referee, loop.referee).meets(loop, carry.state, inputs.rules.enough)
+    return outcome._replace(status=xp.code(met, Status.CONVERGED, outcome.status))
+
+
+def _differentiable(loop: Loop, inputs: Inputs, outcome: Outcome) -> Answer:
+    return _answer(loop, loop.prepare(inputs), with_derivatives(loop.objective, inputs.params, outcome))
+
+
+def _result(loop: Loop, inputs: Inputs, carry: Carry) -> Answer:
+    return _answer(loop, inputs, _outcome(loop, inputs, carry))
+
+
+def _answer(loop: Loop, inputs: Inputs, outcome: Outcome) -> Answer:
+    result, limited = flat_result(loop, inputs.method, outcome), cast(_Referee, loop.referee).limited
     codes: dict[Status, Any] = {Status.CONVERGED: 0, Status.MAXITER: 1, Status.UNBOUNDED: 5}
     if limited:
-        codes |= {Status.MAXFEV: jnp.where(outcome.nfev >= rules.maxfun, 2, 3), Status.SMALL_DECREASE: 4}
-    status = jnp.int32(5 if limited else 3)  # the line search failed
+        spent = outcome.nfev.astype(outcome.fun.dtype) >= inputs.rules.maxfun
+        codes |= {Status.MAXFEV: xp.code(spent, 2, 3), Status.SMALL_DECREASE: 4}
+    status = xp.int32(5 if limited else 3)  # the line search failed
     for ours, theirs in codes.items():
-        status = where_code(outcome.status == int(ours), theirs, status)
-    if limited or result.hess_inv is None or not prepared.method.model.learns:
+        status = xp.code(outcome.status == int(ours), theirs, status)
+    if limited or result.hess_inv is None or not inputs.method.model.learns:
         return result, status, None
     return result, status, result.hess_inv.todense().astype(jnp.finfo(jnp.result_type(*result.x)).dtype)
-
-
-def _run(loop: Loop, order: float, inputs: Inputs, rules: _Rules) -> Outcome:
-    def meets(state: State, gtol: Array) -> Array:
-        leaves = loop.objective.layout.unravel(state.g)
-        moduli = jnp.concatenate([jnp.abs(leaf).astype(state.g.dtype).ravel() for leaf in leaves])
-        size = state.gnorm if order == 2 else jnp.linalg.norm(moduli, order)
-        return (size <= gtol) & jnp.isfinite(state.fun) & jnp.isfinite(state.gnorm) & jnp.isfinite(state.x).all()
-
-    def one_pass(carry: Carry) -> Carry:
-        before, state = carry.state, loop.one_pass(inputs, carry).state
-        stepped = state.nit > before.nit
-        unbracketed = (state.search.hi.t == jnp.inf) & (state.search.trials >= jnp.maximum(rules.expansions, 1))
-        status = where_code(unbracketed, Status.UNBOUNDED, Status.RUNNING)
-        status = where_code(stepped & (before.fun - state.fun < rules.ftol), Status.SMALL_DECREASE, status)
-        status = where_code(state.nfev.astype(state.fun.dtype) >= budget, Status.MAXFEV, status)
-        status = where_code(meets(state, rules.goal), Status.CONVERGED, where_code(state.done, state.status, status))
-        return carry._replace(state=state._replace(status=status))
-
-    budget = jnp.minimum(rules.maxfun, rules.maxgrad)
-    carry = lax.while_loop(lambda carry: ~carry.state.done, one_pass, loop.begin(inputs))
-    outcome = loop.end(carry)
-    return outcome._replace(status=where_code(meets(carry.state, rules.enough), Status.CONVERGED, outcome.status))

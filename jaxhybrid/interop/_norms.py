@@ -3,7 +3,7 @@
 import numbers
 from typing import Any
 
-from jaxhybrid._util.algebra import Number
+from jaxhybrid._arrays import Number
 
 
 def checked_order(norm: Any) -> float:

@@ -4,16 +4,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.sparse.linalg import LinearOperator
 
-from jaxhybrid._methods.own import own_key
+from jaxhybrid._arrays import on_numpy
+from jaxhybrid._drivers.inverse_hessian import refuse_dense, times_columns
+from jaxhybrid._methods.own import own_code, own_key
 from jaxhybrid._tracing.cache import jitted
+from jaxhybrid._util.transfers import on_host
 from jaxhybrid.curvature import Curvature
-
-
-def _apply(model: Curvature, H: Any, columns: Array) -> Array:
-    return jax.vmap(model.apply, (None, 1), 1)(H, columns)
 
 
 class InverseHessianOperator(LinearOperator):
@@ -24,14 +22,19 @@ class InverseHessianOperator(LinearOperator):
         self._model, self._H = jax.tree.map(np.array, (model, H))
 
     def _matmat(self, columns: Any) -> np.ndarray:
+        columns, own = np.asarray(columns, np.float64), list(own_code(self._model))
+        if not own:
+            with on_numpy():
+                return np.asarray(times_columns(self._model, on_host(self._H), columns))
         with jax.enable_x64(True):
-            apply = jitted(_apply, key=own_key(self.shape[0], np.float64, self._model))
-            return np.array(apply(self._model, self._H, np.asarray(columns, np.float64)))
+            apply = jitted(times_columns, key=own_key(self.shape[0], np.float64, self._model))
+            return np.array(apply(self._model, self._H, columns))
 
     def _adjoint(self) -> "InverseHessianOperator":
         return self
 
     def todense(self) -> np.ndarray:
         """The n × n matrix."""
+        refuse_dense(self.shape[0], np.float64)
         matrix = self._matmat(np.eye(self.shape[0]))
         return (matrix + matrix.T) / 2

@@ -1,9 +1,8 @@
 """Backtracking, the search of the 2014, 2017 and 2018 papers."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxhybrid._util.algebra import Number
+from jaxhybrid._arrays import Number, xp
 from jaxhybrid._util.checks import require
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, decreases
 
@@ -26,7 +25,7 @@ class Armijo(LineSearch):
         return decreases(self.c1, search.start, trial) & moved
 
     def too_far(self, search: Search, trial: Sample, noise: Array) -> Array:
-        return jnp.bool_(True)
+        return xp.bool_(True)
 
     def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
         return self.shrink * hi.t

@@ -1,9 +1,10 @@
 """The first trial of a search, from the slope and from how far f fell in the step before."""
 
-import jax.numpy as jnp
+from math import inf
+
 from jax import Array
 
-from jaxhybrid._util.algebra import Number
+from jaxhybrid._arrays import Number, xp
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.doubts import check_flags
 from jaxhybrid._util.part import Part
@@ -18,7 +19,7 @@ class FixedStep(Part):
         require("t", self.t, lambda v: v > 0, "positive")
 
     def __call__(self, slope: Array, decrease: Array, t_last: Array) -> Array:
-        return jnp.asarray(self.t, slope.dtype)
+        return xp.asarray(self.t, slope.dtype)
 
 
 class FromDecrease(Part):
@@ -35,5 +36,5 @@ class FromDecrease(Part):
     def __call__(self, slope: Array, decrease: Array, t_last: Array) -> Array:
         t = 2.02 * decrease / -slope  # the 1% margin lets the unit step take over near the minimum
         if self.newton:
-            return jnp.where(t > 0, jnp.minimum(1, t), 1)
-        return jnp.where((t > 0) & (t < jnp.inf), t, t_last)
+            return xp.where(t > 0, xp.minimum(1, t), 1)
+        return xp.where((t > 0) & (t < inf), t, t_last)

@@ -1,15 +1,14 @@
 """A line search as a scalar state machine: given a trial, accept it, name the next one, or give up."""
 
+from math import inf
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxhybrid._arrays import Number, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.algebra import Number, never_copied
 from jaxhybrid._util.doubts import doubt, doubt_callable
 from jaxhybrid._util.part import Part
-from jaxhybrid._util.trees import select
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
 
 
@@ -38,10 +37,20 @@ class Search(NamedTuple):
 
     @staticmethod
     def begin(f: Array, slope: Array, t: Number, t_max: Number) -> "Search":
-        zero = jnp.zeros_like(f)
-        start, beyond = Sample(zero, f, slope), Sample(zero + jnp.inf, zero, zero)
-        t = jnp.minimum(zero + t, t_max)
-        return Search(t, zero + t_max, start, start, beyond, zero, f, jnp.int32(0), jnp.bool_(False))
+        zero = xp.zeros_like(f)
+        start, beyond = Sample(zero, f, slope), Sample(zero + inf, zero, zero)
+        t = xp.minimum(zero + t, t_max)
+        return Search(
+            t,
+            t_max=zero + t_max,
+            start=start,
+            lo=start,
+            hi=beyond,
+            t_best=zero,
+            f_best=f,
+            trials=xp.int32(0),
+            settling=xp.bool_(False),
+        )
 
 
 class LineSearch(Part):
@@ -79,19 +88,28 @@ class LineSearch(Part):
 
     def retry(self, search: Search, trial: Sample, noise: Array) -> tuple[Search, Array]:
         """The search after a trial that it did not accept, and whether it has failed."""
-        # With copies of these formulas even a tiny solve passes 1,000 flops, from which JAX hands a call to a thread.
-        lo, hi = select(never_copied(self.too_far(search, trial, noise)), (search.lo, trial), (trial, search.hi))
-        t = never_copied(jnp.minimum(self.next_trial(search, lo, hi, noise), search.t_max))
-        t_best, f_best = select(trial.f < search.f_best, (trial.t, trial.f), (search.t_best, search.f_best))
+        lo, hi = xp.select(xp.shared(self.too_far(search, trial, noise)), (search.lo, trial), (trial, search.hi))
+        t = xp.shared(xp.minimum(self.next_trial(search, lo, hi, noise), search.t_max))
+        t_best, f_best = xp.select(trial.f < search.f_best, (trial.t, trial.f), (search.t_best, search.f_best))
 
         # Inside a bracket, a trial that repeats the lower end has met the spacing of the floats of x.
-        repeats = (trial.f == search.lo.f) & (trial.slope == search.lo.slope) & (hi.t < jnp.inf)
+        repeats = (trial.f == search.lo.f) & (trial.slope == search.lo.slope) & (hi.t < inf)
         narrow = hi.t - lo.t < 1e-3 * lo.t
         spent = repeats | narrow | ~((lo.t < t) & (t < hi.t)) | (search.trials + 1 >= self.max_trials)
         settling = spent & (t_best > 0)
         failed = search.settling | (spent & ~settling)
-        t = jnp.where(settling, t_best, t)
-        return Search(t, search.t_max, search.start, lo, hi, t_best, f_best, search.trials + 1, settling), failed
+        t = xp.where(settling, t_best, t)
+        return Search(
+            t,
+            search.t_max,
+            search.start,
+            lo=lo,
+            hi=hi,
+            t_best=t_best,
+            f_best=f_best,
+            trials=search.trials + 1,
+            settling=settling,
+        ), failed
 
 
 def decreases(c1: Number, start: Sample, trial: Sample) -> Array:
@@ -102,7 +120,7 @@ def decreases(c1: Number, start: Sample, trial: Sample) -> Array:
 def cubic_minimiser(a: Sample, b: Sample) -> Array:
     """Where the cubic through two samples has its minimum: 0 is at a, 1 is at b, and NaN is nowhere."""
     z = 3 * (a.f - b.f) / (b.t - a.t) + a.slope + b.slope
-    unit = 1 / (jnp.abs(z) + jnp.abs(a.slope) + jnp.abs(b.slope))  # keeps the squares in range
+    unit = 1 / (abs(z) + abs(a.slope) + abs(b.slope))  # keeps the squares in range
     z, left, right = z * unit, a.slope * unit, b.slope * unit
-    m = jnp.sqrt(z * z - left * right)
+    m = xp.sqrt(z * z - left * right)
     return (m - left + z) / (2 * m - left + right)

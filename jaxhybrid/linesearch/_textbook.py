@@ -1,9 +1,10 @@
 """Plain bracketing searches, for the papers that state their conditions but not how to meet them."""
 
-import jax.numpy as jnp
+from math import inf
+
 from jax import Array
 
-from jaxhybrid._util.algebra import Number
+from jaxhybrid._arrays import Number, xp
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.doubts import doubt_order
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
@@ -31,7 +32,7 @@ class Bisection(LineSearch):
         return ~decreases(self.c1, search.start, trial)
 
     def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
-        return jnp.where(hi.t < jnp.inf, (lo.t + hi.t) / 2, 2 * lo.t)
+        return xp.where(hi.t < inf, (lo.t + hi.t) / 2, 2 * lo.t)
 
 
 class CubicBracketing(LineSearch):
@@ -47,5 +48,5 @@ class CubicBracketing(LineSearch):
         return ~(trial.f < search.start.f)
 
     def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
-        share = jnp.clip(jnp.nan_to_num(cubic_minimiser(lo, hi), nan=0.5), 0.1, 0.9)
-        return jnp.where(hi.t < jnp.inf, lo.t + share * (hi.t - lo.t), 2 * lo.t)
+        share = xp.clip(xp.nan_to_num(cubic_minimiser(lo, hi), nan=0.5), 0.1, 0.9)
+        return xp.where(hi.t < inf, lo.t + share * (hi.t - lo.t), 2 * lo.t)

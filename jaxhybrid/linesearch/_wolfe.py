@@ -1,12 +1,12 @@
 """The library's own search: the Wolfe conditions, met by safeguarded interpolation."""
 
-import jax.numpy as jnp
+from math import inf
+
 from jax import Array
 
-from jaxhybrid._util.algebra import Number
+from jaxhybrid._arrays import Number, xp
 from jaxhybrid._util.checks import require
 from jaxhybrid._util.doubts import check_flags, doubt, doubt_order
-from jaxhybrid._util.trees import select
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
 from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
 
@@ -47,7 +47,7 @@ class Wolfe(LineSearch):
         approximate = (actual >= -noise) & (predicted <= 100 * noise)
         approximate &= trial.slope <= (2 * self.c1 - 1) * start.slope
         # A cubic that lands flat after falling less than a third of the prediction dipped on the way.
-        plateau = (3 * actual < predicted) & (jnp.abs(trial.t * trial.slope) < self.flat * actual)
+        plateau = (3 * actual < predicted) & (abs(trial.t * trial.slope) < self.flat * actual)
         return (decreases(self.c1, start, trial) & ~plateau) | approximate
 
     def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
@@ -60,20 +60,20 @@ class Wolfe(LineSearch):
         return ~(self._lower(search.start, trial, noise) & (trial.slope <= 0) & (trial.f <= search.lo.f + noise))
 
     def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
-        bracketed = hi.t < jnp.inf
-        a, b = select(bracketed, (lo, hi), (before.lo, lo))
+        bracketed = hi.t < inf
+        a, b = xp.select(bracketed, (lo, hi), (before.lo, lo))
         width = b.t - a.t
         secant = a.slope / (a.slope - b.slope)
-        cubic = jnp.where(jnp.abs(b.f - a.f) <= noise, secant, cubic_minimiser(a, b))
+        cubic = xp.where(abs(b.f - a.f) <= noise, secant, cubic_minimiser(a, b))
 
         # Beyond the last trial: at least twice as far, and at most `growth` times, doubling with each trial.
-        ahead = jnp.where(cubic > 1, cubic, jnp.where(secant > 1, secant, jnp.inf))
-        farthest = self.growth * jnp.exp2(before.trials.astype(b.t.dtype)) * b.t
-        outside = jnp.clip(a.t + ahead * width, 2 * b.t, farthest)
+        ahead = xp.where(cubic > 1, cubic, xp.where(secant > 1, secant, inf))
+        farthest = self.growth * xp.exp2(before.trials.astype(b.t.dtype)) * b.t
+        outside = xp.clip(a.t + ahead * width, 2 * b.t, farthest)
 
         # Within the bracket: after a rise, Moré and Thuente's case 1 leans towards the parabola's minimiser.
         parabola = -a.slope * width / (2 * (b.f - a.f - a.slope * width))
-        share = jnp.where((b.f > a.f + noise) & (cubic >= parabola), (cubic + parabola) / 2, cubic)
-        share = jnp.where((share > 0) & (share < 1), share, jnp.where(jnp.isnan(b.f) & (a.t == 0), 0.1, 0.5))
-        inside = a.t + jnp.clip(share, jnp.where(a.t == 0, 0.01, 0.1), 0.9) * width
-        return jnp.where(bracketed, inside, outside)
+        share = xp.where((b.f > a.f + noise) & (cubic >= parabola), (cubic + parabola) / 2, cubic)
+        share = xp.where((share > 0) & (share < 1), share, xp.where(xp.isnan(b.f) & (a.t == 0), 0.1, 0.5))
+        inside = a.t + xp.clip(share, xp.where(a.t == 0, 0.01, 0.1), 0.9) * width
+        return xp.where(bracketed, inside, outside)

@@ -15,7 +15,7 @@ def _as_run(base: Problem, starts: Sequence[Vector], doubt: str = "", note: str 
     """`base` with a paper's starts. A `doubt` makes it unconfirmed."""
     notes = " ".join(filter(None, [doubt, base.note, note]))
     confirmed = base.confirmed and not doubt
-    return Problem(base.name, base.fun, starts, base.minima, base.source, confirmed, notes)
+    return Problem(base.name, base.fun, starts, minima=base.minima, source=base.source, confirmed=confirmed, note=notes)
 
 
 def _hassan() -> Iterator[Problem]:

@@ -1,0 +1,201 @@
+"""The array functions in the forms that XLA compiles quickly and runs fast. `algebra` says what they compute."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhybrid._util.trees import Tree
+
+# On a CPU each reduction in a program adds 0.3 µs to every call of it: together, a third of a tiny solve. So inside
+# a single kernel a reduction of up to three entries is written out. Elsewhere that would slow the program down.
+IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)
+_TINY = 3
+# XLA splits a longer sum into three kernels, each to be compiled and run; but not one that has several results.
+_SHORT = 32
+# In a batch that advances in lockstep, even short vectors make long arrays.
+IN_LOCKSTEP = contextvars.ContextVar("in_lockstep", default=False)
+# Up to this many terms are added one after another, with a typical relative error of √4096 ε. More go in blocks.
+_SERIAL, _BLOCK = 4096, 256
+# What each reduction starts from. The largest entry is sought among magnitudes only.
+_NEUTRAL: dict[Any, Any] = {lax.add: 0, lax.max: 0, lax.min: np.inf, lax.bitwise_or: False, lax.bitwise_and: True}
+
+
+def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Array, axis: int = 0) -> Array:
+    """`whole(array, axis)`, or the same as one `pair` after another."""
+    if IN_KERNEL.get() and 0 < array.shape[axis] <= _TINY:
+        return functools.reduce(pair, jnp.unstack(array, axis=axis))
+    if IN_LOCKSTEP.get() and array.shape[axis] <= _SHORT and _unsharded(array):
+        # XLA would call a library, which is slow on short rows. A second result keeps the loop in XLA's own code.
+        first = np.asarray(_NEUTRAL[pair], array.dtype)
+        both = [array, jnp.full_like(array, first)]
+        return pair(*lax.reduce(both, [first, first], lambda a, b: list(map(pair, a, b)), (axis,)))
+    return whole(array, axis)
+
+
+def _unsharded(array: Array) -> bool:
+    return jax.typeof(array).sharding.mesh.empty
+
+
+def _is_long(v: Array) -> bool:
+    """Whether several sums over it are better taken in one pass."""
+    return (v.size > _SHORT or IN_LOCKSTEP.get()) and _unsharded(v)
+
+
+def total(v: Array) -> Array:
+    return _reduced(jnp.sum, lax.add, v)
+
+
+def largest(v: Array) -> Array:
+    return _reduced(functools.partial(jnp.max, initial=0), lax.max, jnp.abs(jnp.ravel(v)))
+
+
+def smallest(v: Array) -> Array:
+    return _reduced(functools.partial(jnp.min, initial=jnp.inf), lax.min, v)
+
+
+def any_of(v: Array) -> Array:
+    return _reduced(jnp.any, lax.bitwise_or, v)
+
+
+def all_finite(v: Array) -> Array:
+    return _reduced(jnp.all, lax.bitwise_and, jnp.isfinite(v))
+
+
+def dot(u: Array, v: Array) -> Array:
+    return total(u * v)
+
+
+def dots(*pairs: tuple[Array, Array]) -> list[Array]:
+    """In one pass over long vectors."""
+    terms = [u * v for u, v in pairs]
+    if (len(terms) == 1 and terms[0].size <= _SHORT) or not all(map(_is_long, terms)):
+        return [total(term) for term in terms]
+    while terms[0].size > _SERIAL:
+        terms = _row_sums([jnp.pad(term, (0, -term.size % _BLOCK)).reshape(-1, _BLOCK) for term in terms])
+    return _row_sums(terms)
+
+
+def _row_sums(arrays: list[Array]) -> list[Array]:
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return lax.reduce(arrays, zeros, lambda a, b: list(map(lax.add, a, b)), (arrays[0].ndim - 1,))
+
+
+def norm_and_dots(v: Array, *others: Array) -> list[Array]:
+    info, pairs = jnp.finfo(v.dtype), [(v, other) for other in others]
+    unit = 2.0 ** (3 * info.maxexp // 4)
+
+    def in_range(square: Array) -> Array:
+        return (square > float(info.tiny / info.eps)) & (square < jnp.inf)
+
+    if _is_long(v):
+        # As in Blue (1978), one pass sums the squares in three units.
+        square, up, down, *products = dots((v, v), (v * unit, v * unit), (v / unit, v / unit), *pairs)
+        rescaled = jnp.where(square < 1, jnp.sqrt(up) / unit, jnp.sqrt(down) * unit)
+        return [jnp.where(in_range(square), jnp.sqrt(square), rescaled), *products]
+
+    def again() -> Array:
+        factor = jnp.where(square < 1, jnp.asarray(unit, v.dtype), 1 / unit)
+        return jnp.sqrt(dot(v * factor, v * factor)) / factor
+
+    square, *products = dots((v, v), *pairs)
+    return [lax.cond(in_range(square), lambda: jnp.sqrt(square), again), *products]
+
+
+def matvec(matrix: Array, v: Array) -> Array:
+    if max(matrix.shape) <= _SHORT:
+        return _reduced(jnp.sum, lax.add, matrix * v[None, :], axis=1)
+    # A sum over an explicitly sharded axis must say where its result lives.
+    rows = jax.typeof(matrix).sharding
+    out = None if rows.spec[1] is None else rows.update(spec=jax.P(rows.spec[0]))
+    return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST, out_sharding=out)
+
+
+def vecmat(v: Array, matrix: Array) -> Array:
+    if max(matrix.shape) <= _SHORT:
+        return jnp.sum(v[:, None] * matrix, axis=0)
+    return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    if IN_KERNEL.get():  # which cannot call the library that multiplies matrices
+        return lax.map(lambda row: vecmat(row, b), a)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def each_column(function: Callable[[Array], Array], columns: Array) -> Array:
+    return jax.vmap(function, 1, 1)(columns)
+
+
+def rows(matrix: Array, first: Array, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(matrix, first, count)
+
+
+def with_rows(matrix: Array, first: Array, new: Array) -> Array:
+    """`matrix` with the rows `new` from `first` on. The old matrix must not be read again."""
+    return lax.dynamic_update_slice_in_dim(matrix, new, first, 0)
+
+
+def where(condition: Any, a: Any, b: Any) -> Array:
+    """A Python number gets the other's dtype here, which spares the program a conversion."""
+    if isinstance(a, int | float) and isinstance(b, Array):
+        a = np.asarray(a, b.dtype)
+    elif isinstance(b, int | float) and isinstance(a, Array):
+        b = np.asarray(b, a.dtype)
+    elif isinstance(a, Array) and isinstance(b, Array) and np.ndim(condition) == 0 and jax.typeof(a) == jax.typeof(b):
+        return lax.select(condition, a, b)  # which need not broadcast the condition
+    return jnp.where(condition, a, b)
+
+
+def quotient(count: Array, divisor: int) -> Array:
+    """`count // divisor` for a count that is not negative, in one operation instead of nine."""
+    return lax.div(count, np.asarray(divisor, count.dtype))
+
+
+def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """`where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
+
+
+def code(condition: Array | bool, if_true: Array | int, if_false: Array | int) -> Array:
+    """`where` for integer codes, such as those of `Status` and `Phase`."""
+    return jnp.where(condition, jnp.int32(if_true), jnp.int32(if_false))
+
+
+def is_among(value: Array, codes: tuple[int, ...]) -> Array:
+    return functools.reduce(jnp.logical_or, [value == int(code) for code in codes])
+
+
+def exp(v: Array) -> Array:
+    return computed_once(jnp.exp(v))
+
+
+def log(v: Array) -> Array:
+    return computed_once(jnp.log(v))
+
+
+def rounded(value: Array, dtype: Any) -> Array:
+    """`value` in a coarser dtype, a step that XLA might otherwise skip."""
+    return computed_once(value.astype(dtype))
+
+
+def never_copied(value: Array) -> Array:
+    """`computed_once` for a costly number or flag. JAX 0.10 copies formulas across a barrier, but never a division."""
+    number = value.astype(jnp.float32) if value.dtype == bool else value
+    number = computed_once(number / computed_once(jnp.ones_like(number)))
+    return number > 0 if value.dtype == bool else number
+
+
+def shared(value: Array) -> Array:
+    """`value`, which many results depend on. Copies of its formula could double the work of a pass in one kernel."""
+    return never_copied(jnp.asarray(value)) if IN_KERNEL.get() else value
+
+
+def computed_once(value: Tree) -> Tree:
+    """`value`, computed in one place. XLA would compile a copy of its formula for each result that uses it."""
+    return lax.optimization_barrier(value)

@@ -1,0 +1,119 @@
+"""Branches in a batch whose lanes advance together, as they do under `vmap`.
+
+There JAX runs both sides of every `cond` and selects between all their results, and likewise over the whole state of a
+`while_loop`. So a transition that is being batched is traced a second time, in lockstep: its conditions are then the
+same for all lanes, which keeps them branches, and only what a branch changes is selected. The objective takes no part
+in that, so it is batched as it would be outside the solver.
+"""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxhybrid._arrays.for_xla import IN_LOCKSTEP, select
+from jaxhybrid._arrays.sharding import cond
+from jaxhybrid._util.trees import Tree, same_precision, setting
+
+_IN_POOL = contextvars.ContextVar("in_pool", default=False)
+_POOL_QUORUM = 0.25  # the share of its lanes that may be waiting
+
+
+def is_active() -> bool:
+    return IN_LOCKSTEP.get()
+
+
+def in_lockstep(function: Callable[..., Any], pool: bool = False) -> Callable[..., Any]:
+    """`function` of one lane, in the form to give to `vmap`. In a `pool`, finished lanes are replaced."""
+
+    def run(*args: Any) -> Any:
+        tokens = IN_LOCKSTEP.set(True), _IN_POOL.set(pool)
+        try:
+            return function(*args)
+        finally:
+            IN_LOCKSTEP.reset(tokens[0])
+            _IN_POOL.reset(tokens[1])
+
+    return run
+
+
+def in_lockstep_if_batched(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, which a caller's `vmap` will trace again in lockstep. It must close over no traced value."""
+    if is_active() or setting("jax_disable_jit"):
+        return function
+    alone = jax.custom_batching.custom_vmap(lambda *args: function(*args))
+    lane = jax.jit(in_lockstep(function), inline=True)  # traced once, though a loop is batched several times over
+
+    @alone.def_vmap
+    @same_precision
+    def batched(size: Any, mapped: Any, *args: Any) -> tuple[Any, Any]:
+        leaves, treedef = jax.tree.flatten(args)
+        axes = [0 if flag else None for flag in jax.tree.leaves(mapped)]
+        out = jax.vmap(lambda leaves: lane(*jax.tree.unflatten(treedef, leaves)), (axes,))(leaves)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return alone
+
+
+def most(value: Array) -> Array:
+    """The largest of the lanes' counts; of conditions, whether any holds."""
+    return over_lanes(value) if is_active() else value
+
+
+@jax.custom_batching.custom_vmap
+def over_lanes(value: Array) -> Array:
+    """`most`, for a program that may yet be batched."""
+    return value
+
+
+@over_lanes.def_vmap
+def _(size: Any, mapped: list[bool], value: Array) -> tuple[Array, bool]:
+    return over_lanes(jnp.max(value, axis=0, initial=0) if mapped[0] else value), False
+
+
+def quorum(waiting: Array, busy: Array, age: Array) -> Any:
+    """Whether to serve the waiting lanes now, which makes the pass dearer for all. A run on its own never waits.
+
+    A batch lasts as long as its slowest lane, so the others can wait for that; but none for longer than it has run.
+    In a pool, a lane that waits holds up the queue.
+    """
+    if not is_active():
+        return np.True_
+    if _IN_POOL.get():
+        due = _share_of_lanes(waiting) >= _POOL_QUORUM
+    else:
+        due = over_lanes(waiting & (2 * age <= over_lanes(jnp.where(busy, age, 0))))
+    return due | ~over_lanes(busy)
+
+
+@jax.custom_batching.custom_vmap
+def _share_of_lanes(flag: Array) -> Array:
+    return flag.astype(jnp.float32)
+
+
+@_share_of_lanes.def_vmap
+def _(size: Any, mapped: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _share_of_lanes(jnp.mean(flag.astype(jnp.float32), axis=0) if mapped[0] else flag), False
+
+
+def while_any(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`lax.while_loop` for as long as any lane is `going`. `body` must leave the other lanes as they are."""
+    if setting("jax_disable_jit") and not is_active():
+        return lax.while_loop(going, body, tree)
+    return lax.while_loop(lambda tree: over_lanes(going(tree)), body, tree)
+
+
+def if_any(condition: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`function(tree)` if `condition` holds in any lane. For a function that does no harm in the others."""
+    return cond(most(condition), function, lambda tree: tree, tree)
+
+
+def when(condition: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`function(tree)` where `condition` holds, and else `tree`."""
+    if is_active():
+        return if_any(condition, lambda tree: select(condition, function(tree), tree), tree)
+    return if_any(condition, function, tree)

@@ -1,0 +1,93 @@
+"""A small eager batch: its lanes one after another on NumPy, for as long as that is sooner than compiling."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhybrid._arrays import norm, on_numpy
+from jaxhybrid._batch.schedules import Batch, Best
+from jaxhybrid._batch.threads import cores
+from jaxhybrid._drivers import costs
+from jaxhybrid._drivers.bar import Bar
+from jaxhybrid._drivers.clock import Timer
+from jaxhybrid._drivers.eager import Run, outcome
+from jaxhybrid._drivers.loop import Inputs, Outcome
+from jaxhybrid._drivers.watch import Watcher
+from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.cache import types_of
+from jaxhybrid._util.transfers import on_device_of, on_host
+
+# What a lane is taken to need before any has run. Few need less.
+_FEWEST_PASSES = 15
+# Compiling a batch takes this many times as long as compiling one run.
+_DEARER = 1.2
+
+
+def in_turn(batch: Batch, inputs: Inputs, jit: bool | None, progress: bool, timer: Timer | None) -> Any:
+    """The runs and the best, in NumPy. None as soon as the whole batch promises to be done sooner by compiling it."""
+    loop, lanes = batch.loop, len(inputs.start[0])
+    # With a callback the lanes must take turns in any case, and each moves into the compiled loop by itself.
+    forecast = _Forecast(batch, inputs) if jit is None and batch.callback is None else None
+    if forecast is not None and forecast.favours_compiling(lanes):
+        return None
+    starts, own = on_host((inputs.start, {i: p for i, p in enumerate(inputs.params) if batch.per_lane[i]}))
+    shared = on_device_of(inputs, [None if i in own else param for i, param in enumerate(inputs.params)])
+    bar, watcher = Bar("run", lanes) if progress else None, batch.callback and Watcher(loop, batch.callback, False)
+    outcomes, best = [], None
+
+    def solve(first: bool, inputs: Inputs) -> Outcome:
+        run = Run(loop, inputs, jit)
+        if not first and timer is not None and timer.left <= 0:
+            return on_host(run.engine.end(outcome, run.inputs, run.carry, Status.MAXTIME))
+        return on_host(run.finish(outcome, watcher, timer))
+
+    try:
+        for lane in range(lanes):
+            params = [own[i][lane] if i in own else param for i, param in enumerate(shared)]
+            mine = inputs._replace(start=[leaf[lane] for leaf in starts], params=params)
+            one_run = functools.partial(solve, lane == 0)
+            if batch.hopper is None:
+                ended = one_run(mine)
+            else:
+                ended = batch.hopper.from_python(mine._replace(hops=mine.hops._replace(lane=np.int32(lane))), one_run)
+            outcomes.append(batch.kept(ended))
+            with on_numpy():
+                found = Best(np.int32(lane), ended)
+                best = found if best is None else best.or_better(found)
+                gnorm = norm(best.outcome.g)
+            if bar is not None:
+                bar.show(lane + 1, best.outcome.fun, gnorm)
+            if forecast is not None and forecast.after(int(ended.nfev)).favours_compiling(lanes - lane - 1, timer):
+                return None
+    finally:
+        if bar is not None:
+            bar.close()
+    return jax.tree.map(lambda *rows: np.stack(rows), *outcomes), best
+
+
+class _Forecast:
+    """What the rest of a batch would cost on NumPy, going by its lanes so far."""
+
+    def __init__(self, batch: Batch, inputs: Inputs) -> None:
+        loop, key = batch.loop, (_Forecast, batch, types_of(inputs))
+        self.account = loop.objective.remembered(key, lambda: costs.Account(_DEARER * costs.of_compiling(loop, inputs)))
+        # The compiled batch would also share the evaluations among the cores.
+        self.pass_cost = costs.of_pass(loop, inputs) + costs.of_evaluation(loop.objective) * (cores() > 1) / 2
+        self.lanes = self.passes = 0
+
+    def after(self, passes: int) -> "_Forecast":
+        self.lanes, self.passes = self.lanes + 1, self.passes + passes
+        self.account.spent += costs.RUN + passes * self.pass_cost
+        return self
+
+    def favours_compiling(self, lanes_left: int, timer: Timer | None = None) -> bool:
+        account = self.account
+        each = costs.RUN + self.pass_cost * (self.passes / self.lanes if self.lanes else _FEWEST_PASSES)
+        # Between calls the account decides. Within one, what has been spent is gone either way.
+        too_dear = lanes_left * each > account.price if self.lanes else account.affords(each) < lanes_left
+        if not too_dear or (timer is not None and not account.fits_into(timer.left)):
+            return False
+        account.settle()
+        return True

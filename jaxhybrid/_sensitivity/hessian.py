@@ -1,0 +1,142 @@
+"""Solving ∇²f z = b at a minimum, from products with the Hessian: the z of least norm, if the Hessian is singular.
+
+Both ways equilibrate first, as W ∇²f W with a diagonal W, so that the units of x cannot make it look singular.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhybrid._arrays import dot, largest, norm
+from jaxhybrid._sensitivity.flat import is_flat
+
+Operator = Callable[[Array], Array]
+
+# Up to this size the Hessian is formed, which handles any conditioning that the dtype can.
+_FORM_UP_TO = 256
+# Each round of equilibration takes the square root of what is left of the unknowns' unevenness.
+_ROUNDS, _PROBES = 8, 4
+
+_multiply = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+class Inverse(NamedTuple):
+    """The pseudo-inverse of a Hessian."""
+
+    solve: Operator  # NaN where the solve does not converge
+    regular: Array
+    reaches: Callable[[Array], Array]  # whether ∇²f z = b has a solution, to the accuracy of b
+
+
+def inverse(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
+    """`product` is that of the Hessian at x, where the gradient is g."""
+    return (_formed if x.size <= _FORM_UP_TO else _matrix_free)(product, x, g, eps)
+
+
+def _equilibrated(product: Operator, like: Array) -> tuple[Array, Array, Array]:
+    """W, and the eigenvalues and eigenvectors of W ∇²f W, those nearest to zero first."""
+    matrix = lax.map(product, jnp.eye(like.size, dtype=like.dtype), batch_size=min(like.size, 16))
+    diagonal = jnp.abs(jnp.diag(matrix))
+    w = lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(largest(matrix) > 0, largest(matrix), 1)))
+    values, Q = jnp.linalg.eigh(w[:, None] * matrix * w[None, :])
+    order = jnp.argsort(jnp.abs(values))
+    return w, values[order], Q[:, order]
+
+
+def _is_small(residual: Array, b: Array, w: Array, x: Array, eps: float) -> Array:
+    """Beside b, or beside the rounding of a gradient, which is all that b is where a parameter has no effect."""
+    return norm(w * residual) <= eps ** (1 / 3) * norm(w * b) + 100 * eps * norm(x / w)
+
+
+def _formed(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
+    w, values, Q = _equilibrated(product, x)
+    flat = is_flat(values, w, x, g, eps)
+    null_space = jnp.where(flat[None, :], jnp.linalg.qr(w[:, None] * Q)[0], 0)
+
+    def project(v: Array) -> Array:
+        return v - _multiply(null_space, _multiply(v, null_space))
+
+    def solve(b: Array) -> Array:
+        return project(w * _multiply(Q, jnp.where(flat, 0, _multiply(w * project(b), Q) / jnp.where(flat, 1, values))))
+
+    def reaches(b: Array) -> Array:
+        return _is_small(_multiply(Q, jnp.where(flat, _multiply(w * b, Q), 0)) / w, b, w, x, eps)
+
+    return Inverse(solve, ~jnp.any(flat), reaches)
+
+
+def _matrix_free(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
+    """By conjugate gradients, preconditioned by W². Only without W do they find the least norm in x's own units."""
+    w, used = _balance(product, x)
+    # A singular Hessian can be consistent with some b, but not with a random one. That has 1/√n in each direction.
+    generic = jnp.where(used, jax.random.normal(jax.random.key(0), x.shape, x.dtype) / w, 0)
+    accuracy = min(eps ** (1 / 3), 0.1 / x.size**0.5 + 100 * eps)
+    invertible = _conjugate_gradients(product, generic, w, eps)[1] <= accuracy
+    scale = jnp.where(invertible, w, 1)
+
+    def into_range(b: Array) -> Array:
+        projection, error = _conjugate_gradients(product, product(b), scale, eps)
+        return jnp.where(error <= eps**0.75, projection, jnp.nan)
+
+    def solve(b: Array) -> Array:
+        b = lax.cond(invertible, lambda b: jnp.where(used, b, 0), into_range, b)
+        z, error = _conjugate_gradients(product, b, scale, eps)
+        return jnp.where(error <= accuracy, z, jnp.nan)
+
+    def reaches(b: Array) -> Array:
+        outside = lax.cond(invertible, lambda b: jnp.where(used, 0, b), lambda b: b - into_range(b), b)
+        return _is_small(outside, b, w, x, eps)
+
+    return Inverse(solve, invertible & jnp.all(used), reaches)
+
+
+def _balance(product: Operator, like: Array) -> tuple[Array, Array]:
+    """A W that gives the rows of W ∇²f W about unit length, and which rows are not zero.
+
+    This is Ruiz's iteration, with each row's length estimated from its products with random vectors.
+    """
+
+    def one_round(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        w, _ = carry
+
+        def add_probe(j: Array, lengths: Array) -> Array:
+            probe = jax.random.normal(jax.random.key(1 + i * _PROBES + j), w.shape, w.dtype)
+            return jnp.hypot(lengths, w * product(w * probe) / _PROBES**0.5)
+
+        lengths = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(w))
+        # Late rounds move less, which averages out the chance in the estimates.
+        power = jnp.where(i < _ROUNDS // 2, -0.5, -0.15).astype(w.dtype)
+        return jnp.where(lengths > 0, w * lengths**power, w), lengths != 0
+
+    return lax.fori_loop(0, _ROUNDS, one_round, (jnp.ones_like(like), like == like))
+
+
+def _conjugate_gradients(product: Operator, b: Array, w: Array, eps: float) -> tuple[Array, Array]:
+    """The best z found, and its relative residual in the norm of W."""
+    size = largest(w * b)
+    b = w * b / jnp.where(size > 0, size, 1)
+    bb = dot(b, b)
+
+    def scaled(v: Array) -> Array:
+        return w * product(w * v)
+
+    def going(carry: Any) -> Array:
+        *_, rr, _, least, k = carry
+        return (rr > max(1e-14, eps) ** 2 * bb) & (rr * eps < least) & (k < min(20 * b.size, 100_000))
+
+    def iterate(carry: Any) -> Any:
+        z, r, p, rr, best, least, k = carry
+        Ap = scaled(p)
+        alpha = rr / dot(p, Ap)
+        z, r = z + alpha * p, r - alpha * Ap
+        now = dot(r, r)
+        return z, r, r + now / rr * p, now, jnp.where(now < least, z, best), jnp.fmin(now, least), k + 1
+
+    zeros = jnp.zeros_like(b)
+    z = lax.while_loop(going, iterate, (zeros, b, b, bb, zeros, bb, 0))[4]
+    # The true residual, since the recurrence's drifts.
+    return w * z * size, jnp.where(size == 0, 0, norm(scaled(z) - b) / jnp.sqrt(bb))

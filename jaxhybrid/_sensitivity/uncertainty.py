@@ -1,0 +1,114 @@
+"""The inverse of a Hessian that may be singular, and which unknowns it leaves undetermined.
+
+The inverse is kept as a root R, with R Rᵀ = ∇²f⁻¹. The columns of R are directions in which the curvature is 1.
+
+No threshold on eigenvalues can tell a poorly determined direction from an undetermined one. So the curvature is
+measured again at points that are as good a solution as x: a few roundings away, and along Newton's step. At a proper
+minimum it stays 1. Along a symmetry it was only rounding, or the effect of what is left of the gradient; along an
+asymptote it fades with each step. Directions in which it changes are dropped from R.
+"""
+
+import functools
+from collections.abc import Callable
+from math import inf, nan
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxhybrid._arrays import largest, xp
+from jaxhybrid._sensitivity.flat import rounding_of
+
+Products = Callable[[Array, Array], Array]  # (x, rows v) → rows ∇²f(x) v
+
+# Each probe shifts the unknowns at random by about this many ε of their size, which changes every rounding.
+_JITTER = 2
+# The share of Newton's step that each probe takes. Along a flat direction that step can be absurdly long. The short
+# probes drop such a direction before a long one could go so far along it that every curvature changes.
+_SHARES_OF_STEP = (0.0, 1 / 256, 1 / 16, 1.0)
+# Newton's step takes away 63% of the curvature of an exponential tail, and at least 55% of that of a power.
+_MOST_CHANGE = 0.3
+# An unknown is undetermined if the dropped directions would add this share to its variance. Mostly they add next to
+# nothing or many times as much; but a run that stops early on an asymptote leaves up to a third on its neighbours.
+_MOST_DROPPED = 0.5
+
+
+class Solution(NamedTuple):
+    x: Array
+    fun: Array
+    g: Array
+    diagonal: Array  # of the Hessian
+    free: Array  # which unknowns are not held fixed
+    asymptote: Array  # whether the solver has seen one
+
+
+def inverse_and_deviations(products: Products, at: Solution, eps: float) -> tuple[Array, Array]:
+    """∇²f⁻¹ over the free unknowns, and the square roots of its diagonal.
+
+    An undetermined unknown has the variance inf. Its covariances, and all entries of one that is not free, are NaN.
+    """
+    x, diagonal = at.x, xp.constant(abs(at.diagonal))
+    free = at.free & xp.isfinite(diagonal)
+    used = free & (diagonal > 0)
+    # From here on each unknown is in units of w, in which its own curvature is 1.
+    w = xp.where(used, 1 / xp.sqrt(diagonal), 0)
+
+    def curvatures(point: Array, root: Array) -> Array:
+        """Rᵀ ∇²f R."""
+        return xp.matmul(w[None, :] * xp.where(used[None, :], products(point, w[None, :] * root.T), 0), root)
+
+    def probe(step: Array, root: Array) -> Array:
+        return xp.constant(curvatures(x + step, root))
+
+    root = _root(functools.partial(probe, xp.zeros_like(x)), used.astype(x.dtype), eps)
+    root, kept, dropped = _steady_part(probe, root, w, xp.constant(at._replace(free=free)), eps)
+
+    # Any basis of the kept directions gives the same inverse, so its derivatives need only this last step.
+    factor = xp.linalg.cholesky(curvatures(x, root) + xp.diag(~kept).astype(x.dtype))
+    root = xp.solve_triangular(factor, root.T, lower=True).T
+    variance = xp.sum(root**2, axis=1)
+    known = used & (dropped <= _MOST_DROPPED * variance)
+
+    deviations = xp.where(known, w * xp.sqrt(xp.where(known, variance, 1)), xp.where(free, x.dtype.type(inf), nan))
+    root = w[:, None] * root
+    unknown = xp.where(xp.diag(free), x.dtype.type(inf), nan)
+    return xp.where(known[:, None] & known[None, :], xp.matmul(root, root.T), unknown), deviations
+
+
+def _root(curvatures: Callable[[Array], Array], diagonal: Array, eps: float) -> Array:
+    """Directions in which the curvature is 1, unless it is negative or too small to resolve.
+
+    The first round resolves eigenvalues down to ε. The second takes its products along the directions that the first
+    found, where a small curvature is no longer a difference of large ones. In a regression that reaches nearly ε².
+    """
+
+    def one_round(_: int, root: Array) -> Array:
+        values, vectors = xp.linalg.eigh(curvatures(root))
+        return xp.matmul(root, vectors) / xp.sqrt(xp.maximum(abs(values), rounding_of(values, eps)))[None, :]
+
+    return xp.fori_loop(0, 2, one_round, xp.diag(diagonal))
+
+
+def _steady_part(probe: Products, root: Array, w: Array, at: Solution, eps: float) -> tuple[Array, Array, Array]:
+    """R with zeros for the directions in which the curvature changes; which columns are kept; the variance dropped."""
+    slope, jitter = xp.where(w > 0, w * at.g, 0), xp.where(w > 0, _JITTER * eps * at.x, 0)
+    chances = xp.asarray(np.random.RandomState(0).normal(size=(len(_SHARES_OF_STEP), w.size)), w.dtype)
+
+    def one_probe(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        root, _, dropped = carry
+        chance = chances[i]
+        along = -xp.asarray(_SHARES_OF_STEP, w.dtype)[i] * xp.matmul(slope, root)
+        # Noise in the gradient can hide an asymptote from Newton's step. So if the solver has seen one, the last probe
+        # also moves as far as the rounding of f allows, and at least its most changed direction must go.
+        searching = at.asymptote & (i == len(_SHARES_OF_STEP) - 1)
+        along += xp.where(searching, xp.sqrt(eps * abs(at.fun)) * chance, 0)
+
+        values, vectors = xp.linalg.eigh(probe(w * xp.matmul(root, along) + chance * jitter, root))
+        root, change = xp.matmul(root, vectors), abs(values - 1)
+        kept = change <= _MOST_CHANGE
+        none_found = searching & (xp.sum(kept) == xp.sum(at.free))
+        kept &= ~(none_found & (change == largest(xp.where(kept, change, 0))))
+        dropped += xp.sum(xp.where(kept[None, :], 0, root**2), axis=1)
+        return xp.where(kept[None, :], root, 0), kept, dropped
+
+    return xp.fori_loop(0, len(_SHARES_OF_STEP), one_probe, (root, w > 0, xp.zeros_like(w)))

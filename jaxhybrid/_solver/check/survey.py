@@ -1,0 +1,79 @@
+"""The check's first step: a short move of all unknowns, which shows their sizes and the noise of f."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxhybrid._arrays import any_of, dot, largest, total, xp
+from jaxhybrid._solver import bounds
+from jaxhybrid._solver.check.yardsticks import CLEARLY, FAR, LENIENT, MATERIAL, PROBE, STRIDE, SURVEYS, WELL, share
+from jaxhybrid._solver.state import Phase, Point, State, first_sizes, look_at
+
+
+class Response(NamedTuple):
+    s: Array  # a short move
+    y: Array  # the change of the gradient
+    change: Array  # of f
+    error: Array  # what the trapezoid rule leaves of that, if it is more than the rule's own error
+    noise: Array  # that error, unless it is too large for noise
+
+
+def response(state: State, point: Point) -> Response:
+    s, g = point.x - state.x, point.g if point.bounds is None else bounds.on_free(state.bounds, point.bounds.g)
+    y, change = xp.where(xp.isfinite(g), g - state.g, 0), point.fun - state.fun
+    error, most = change - dot(state.g + y / 2, s), LENIENT * xp.minimum(abs(state.fun), state.drop + 1)
+    error = xp.where(abs(error) > total(abs(y * s)), error, 0)
+    return Response(s, y, change, error=error, noise=xp.where(abs(error) <= most, abs(error), 0))
+
+
+def begin(eps: float, state: State) -> State:
+    """The move has no pattern that a problem could share, and leads away from a bound within its reach."""
+    lengths, wave = share(PROBE, eps) * state.sizes, xp.sin(xp.arange(1, state.x.size + 1, dtype=state.x.dtype) ** 2)
+    s = bounds.from_walls(state.bounds, state.x, (wave + xp.sign(wave)) / 2 * lengths)
+    return look_at(state, s, 1, Phase.SURVEY, lengths=lengths, looks=xp.int32(0))
+
+
+def after_survey(eps: float, state: State, seen: Response) -> State:
+    """Take the unknowns' sizes from the move. It is made again if it does not fit them."""
+    check, probe, f, x, lengths = state.check, share(PROBE, eps), abs(state.fun), abs(state.x), state.check.lengths
+    bending, scale = abs(seen.y) * lengths, xp.maximum(f, xp.minimum(state.drop, 1))
+    bent, variation, limit = total(bending), dot(bending, (state.sizes / lengths) ** 2), LENIENT * scale
+    # One move gives each curvature only up to a chance factor, so none counts as far below the mean.
+    units = lengths / xp.sqrt(xp.where(bent > 0, bending + bent / (FAR * max(x.size, 1)), scale * probe**2))
+    lost = ~(abs(seen.change) <= limit + bent + abs(dot(state.g, seen.s)))  # f has left the range of its curvature
+    # An unknown is as large as the move that would change f by its own size, unless even its start was smaller.
+    least = xp.where(lost, check.least_sizes, xp.fmin(xp.sqrt(scale) * units, first_sizes(state.marks.x0)))
+    if state.bounds is not None:  # off a bound whose slope is not known, the move must skip nothing that matters
+        limit = xp.where(state.bounds.is_blind(state.x), share(MATERIAL, eps) * (f + eps * scale), limit)
+    fitting = lengths * xp.where(lost, 1 / FAR, xp.sqrt(limit / bending))
+    fitting, first = xp.maximum(xp.fmin(fitting, probe * xp.maximum(x, least)), CLEARLY * eps * x), check.error == 0
+    again = first & (check.looks < SURVEYS) & (largest(fitting / lengths + lengths / fitting) > CLEARLY)
+    # A large error is noise, unless it doubles with the move. Then f has a slope that the gradient lacks.
+    doubted = first & ~again & (WELL * abs(seen.error) > probe * xp.maximum(f, variation / CLEARLY))
+    wrong, error = WELL * abs(seen.error - 2 * check.error) < abs(check.error), xp.where(doubted, seen.error, 0)
+    above_noise = xp.fmax(1, xp.minimum(xp.sqrt(FAR * seen.noise / bent), STRIDE / probe))
+    fitting, again = xp.where(doubted, 2 * lengths, fitting * xp.where(again, 1, above_noise)), again | doubted
+
+    state = _for_probes(eps, state, seen, bending, fitting, least)
+    state = state._replace(check=state.check._replace(units=units, variation=variation, wrong=wrong, error=error))
+    phase, looks = xp.code(again, Phase.SURVEY, Phase.NEXT_PROBE), xp.code(again, check.looks + 1, 0)
+    return look_at(state, state.d * (fitting / lengths), 1, phase, looks=looks, lengths=fitting, least_sizes=least)
+
+
+def _for_probes(eps: float, state: State, seen: Response, bending: Array, fitting: Array, least: Array) -> State:
+    """How far each unknown may yet have to go: a whole size, unless most of that is an offset."""
+    x, g, y, sizes, lengths = abs(state.x), abs(state.g), abs(seen.y), state.sizes, state.check.lengths
+    way, probe = xp.minimum(abs(state.x - state.marks.x0), x), share(PROBE, eps)
+    freedom = xp.maximum(xp.where(FAR * fitting < probe * sizes, way, sizes), least)
+    # Where the unknowns' effects have all but cancelled, any that acts like the others may need as large an effect.
+    effect = dot(bending, (way / lengths) ** 2)
+    cancels = probe * effect > state.drop + abs(state.fun)
+    freedom = xp.where(cancels & (y > g), xp.maximum(freedom, xp.sqrt(effect * total(bending)) / y), freedom)
+    has_last_digit = (FAR * freedom < x) & (g * lengths <= 2 * eps * x * y)
+    freedom = xp.where(has_last_digit | bounds.is_pressed(state.bounds, state.x, seen.s, eps * state.fun), 0, freedom)
+    # An unknown that has no slope and bends down may be on a maximum, so that way is tried.
+    concave = (seen.y * seen.s < 0) & ((g == 0) | (x < lengths))
+    z, flats, noise = xp.where(concave, WELL * seen.s, 0), any_of(concave), seen.noise
+    check = state.check.before_probes()._replace(z=z, flats=flats.astype(xp.int32), noise=xp.where(flats, 0, noise))
+    check = check._replace(freedom=freedom, cancels=cancels, stakes=(g + y * sizes / lengths) * sizes)
+    return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g, 0)))

@@ -1,0 +1,56 @@
+"""From what the check has found to a reason for ending."""
+
+from jax import Array
+
+from jaxhybrid._arrays import dot, xp
+from jaxhybrid._methods.stopping import Stopping
+from jaxhybrid._solver.check.yardsticks import (
+    CHANCE,
+    CLEARLY,
+    FAR,
+    LENIENT,
+    RESOLUTION,
+    SHORT,
+    WELL,
+    ZERO,
+    Yardsticks,
+    share,
+)
+from jaxhybrid._solver.state import State
+from jaxhybrid._solver.status import Reason
+
+
+def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array, Array]:
+    """The reason to end with if nothing more is gained; whether to end at once; whether scouts are worth sending."""
+    check, f, gain, step = state.check, abs(state.fun), state.check.remaining, by.relative(state.check.z)
+    short, to_zero, endless = step <= SHORT, CHANCE * gain >= by.size, check.asymptote
+    vanished = f <= by.zero
+    if stop.eps > ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
+        vanished &= to_zero | by.noisy
+    # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
+    exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | (check.rise <= by.visible))
+    slight = 2 * WELL * check.gain + CLEARLY * check.flat_gain <= by.visible  # a flat direction's slope is noisy
+    believed, much = short | endless | exposed | slight, FAR * by.level
+    settled = believed & (gain + check.left / WELL <= by.tolerance)
+    zero = vanished | (endless & by.faint) | (short & to_zero & (check.left <= f + by.zero))
+    far_off = xp.where(endless, CHANCE * by.level, CLEARLY * by.tolerance)
+    noise = believed & (gain <= xp.where(short, LENIENT * by.size + by.visible, far_off))
+    noise &= check.left <= CHANCE * LENIENT * by.size + WELL * xp.minimum(by.visible, by.tolerance)
+    reason = xp.code(zero, Reason.ZERO, xp.code(noise, Reason.NOISE, Reason.UNREALISED))
+    reason, near = xp.code(settled, Reason.SETTLED, reason), zero | noise | by.faint | (gain <= much)
+    certain = settled & (gain <= by.visible + by.tolerance / WELL) & (endless | (short & (check.flats == 0)))
+    certain |= (zero & (step <= share(RESOLUTION, stop.eps))) | (endless & (vanished | (by.noisy & noise)))
+    # At a smooth minimum the gradient is far smaller than it is nearby. At a kink it is not.
+    smooth = endless | by.noisy | (dot(abs(state.g), by.sizes) <= check.steepest / CLEARLY + much)
+    if stop.rtol is not None:  # on the way to zero f is no measure, so x must have the digits instead
+        asked = to_zero & (step <= stop.rtol) & (gain <= stop.rtol * state.drop)
+        asked &= check.left <= stop.rtol**2 * state.drop + f + by.zero
+        asked |= 2 * gain + check.left <= stop.rtol * by.size
+        reason = xp.code(asked, Reason.RTOL, reason)
+        certain, smooth, near = certain | asked, smooth | asked, near | asked
+    right = ~check.wrong | by.faint
+    reason = xp.code(smooth & right, reason, Reason.ROUGH)
+    creeping = right & (f <= LENIENT * state.drop) & (state.nit > FAR)
+    reason = xp.code(creeping & (reason >= int(Reason.ROUGH)), Reason.CREEPING, reason)
+    reason = xp.code(creeping & (reason == int(Reason.ZERO)) & ~(short & to_zero), Reason.CREPT, reason)
+    return reason, certain & smooth, near & right

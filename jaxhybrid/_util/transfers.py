@@ -1,0 +1,41 @@
+"""Moving arrays between JAX and NumPy, which compiles nothing."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhybrid._util.trees import Tree
+
+
+def on_host(tree: Tree) -> Tree:
+    """With NumPy's arrays and scalars in the place of JAX's. The arrays are read-only, since the caller holds them."""
+
+    def read_only(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array | np.ndarray):
+            return leaf
+        view = np.asarray(leaf)[()]
+        if isinstance(view, np.ndarray):
+            view.flags.writeable = False
+        return view
+
+    return jax.tree.map(read_only, tree)
+
+
+def on_device_of(arguments: Any, tree: Tree) -> Tree:
+    """As JAX arrays, where `jit` would put the results for these arguments."""
+    placed = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array) and leaf.committed)
+    sharding = next((leaf.sharding for leaf in placed), None)
+    leaves, treedef = jax.tree.flatten(tree)
+    moving = [i for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array | jax.Ref)]
+    device = None if sharding is None or not moving else next(iter(sharding.device_set))
+    for i, leaf in zip(moving, jax.device_put([leaves[i] for i in moving], device), strict=True):
+        leaves[i] = leaf
+    return jax.tree.unflatten(treedef, leaves)
+
+
+def values_of(tree: Tree) -> Tree | None:
+    """The values beneath an eager `grad` or `jvp`. None if there are none to be had, as under `jit` or `vmap`."""
+    leaves, treedef = jax.tree.flatten(tree)
+    values = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    return None if any(value is None for value in values) else jax.tree.unflatten(treedef, values)

@@ -1,0 +1,151 @@
+"""Each example at a small size, checked against an answer found some other way."""
+
+import runpy
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize, minimize_scalar
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+from statsmodels.tools.numdiff import approx_hess
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def example(name):
+    return types.SimpleNamespace(**runpy.run_path(str(EXAMPLES / f"{name}.py")))
+
+
+@pytest.fixture
+def picture(tmp_path):
+    """A path for the example's picture, which must not be blank afterwards."""
+    path = tmp_path / "picture.png"
+    yield str(path)
+    plt.close("all")
+    assert plt.imread(path)[..., :3].std() > 0.05
+
+
+def test_demo(capsys):
+    difference, minima = example("demo").main(starts=48)
+    assert difference < 1e-7
+    assert len(minima) >= 2
+    assert sum(minimum.runs for minimum in minima) == 48
+    # Fits that only number the clusters differently would show as minima of equal loss.
+    assert np.diff([minimum.fun for minimum in minima]).min() > 1e-3
+    assert capsys.readouterr().out.count("s to compile") == 2
+
+
+def test_demo_imports_nothing_optional_but_scikit_learn():
+    absent = ["matplotlib", "tqdm", "flax", "equinox", "optimistix", "pandas"]
+    code = f"import runpy, sys; sys.modules.update(dict.fromkeys({absent})); runpy.run_path(sys.argv[1])"
+    done = subprocess.run([sys.executable, "-c", code, EXAMPLES / "demo.py"], capture_output=True, timeout=120)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_flax_nnx(picture):
+    flax_nnx = example("flax_nnx")
+    with jax.enable_x64(False):
+        res, accuracy = flax_nnx.main(picture, width=12)
+    assert res.success
+    assert isinstance(res.x, flax_nnx.Classifier)
+    assert accuracy > 0.93
+
+
+def test_equinox_model(picture):
+    equinox_model = example("equinox_model")
+    with jax.enable_x64(False):
+        res, linear = equinox_model.main(picture, width=3)
+    assert res.success
+    assert isinstance(res.x, equinox_model.Autoencoder)
+    assert res.aux < 0.95 * linear
+
+
+def test_maximum_likelihood(picture):
+    maximum_likelihood = example("maximum_likelihood")
+    res, errors = maximum_likelihood.main(picture, features=3)
+    theta, expected = maximum_likelihood.closed_form(*maximum_likelihood.load(3)[1:])
+    assert res.success
+    assert_allclose(res.x, theta, rtol=1e-6)
+    assert_allclose(errors, expected, rtol=1e-6)
+
+
+def test_bounded_likelihood():
+    """Against SciPy's L-BFGS-B and statsmodels' differences, on the likelihood with its whole covariance matrix."""
+    bounded = example("bounded_likelihood")
+    res, errors, runs = bounded.main(resamples=100)
+    design, invest = bounded.load()
+    effects = np.array([np.kron(np.eye(11), np.ones((20, 20))), np.kron(np.ones((11, 11)), np.eye(20)), np.eye(220)])
+    axes = np.linalg.eigh(effects.sum(axis=0))[1]  # the three matrices commute, so these are the axes of each
+    spectra = np.sum(axes * (effects @ axes), axis=1)
+    units = np.array([30, 0.01, 0.02, 3000, 100, 300])
+
+    def whole(scaled, table):
+        coefficients, variances = np.split(scaled * units, 2)
+        residuals, spectrum = (table - design @ coefficients).ravel() @ axes, variances @ spectra
+        return np.sum(residuals**2 / spectrum + np.log(spectrum)) / 2
+
+    def by_scipy(table):
+        bounds = [(None, None)] * 3 + [(0, None), (0, None), (1, None)]
+        return minimize(whole, [0, 10, 15, 2, 1, 8], (table,), bounds=bounds, tol=1e-12, options={"eps": 1e-6}).x
+
+    expected = by_scipy(invest)
+    assert res.success and runs.success.all()
+    assert_allclose(bounded.flat(res.x) / units, expected, atol=1e-3)
+    hessian = approx_hess(expected, whole, 1e-3, (invest,))
+    assert_allclose(bounded.flat(errors) / units, np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=1e-3)
+
+    draws = bounded.flat(runs.x)
+    assert_allclose(draws.std(axis=0)[:4], bounded.flat(errors)[:4], rtol=0.3)
+    assert draws[:, 4].min() == 0 and 0.3 < np.mean(draws[:, 4] == 0) < 0.7
+    on_bound = np.argmin(draws[:, 4])
+    assert_allclose(draws[on_bound] / units, by_scipy(bounded.simulate(res.x, design, 100)[on_bound]), atol=1e-3)
+
+
+def test_tune_regularisation(picture):
+    tune = example("tune_regularisation")
+    res = tune.main(picture, features=10)
+    train, (held, labels) = tune.load(10)
+
+    def by_scikit_learn(log_weight):
+        weights = np.full(len(train[1]), np.exp(-log_weight) / len(train[1]))
+        model = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(*train, sample_weight=weights)
+        return log_loss(labels, model.predict_proba(held))
+
+    expected = minimize_scalar(by_scikit_learn, bounds=(-15, 0))
+    assert res.success
+    assert_allclose(res.x, expected.x, atol=1e-3)
+    assert_allclose(res.fun, expected.fun, rtol=1e-7)
+
+
+def test_plots(picture):
+    left, middle, right = example("plots").main(picture, methods=("bfgs-cg",), starts=40).axes
+    assert left.lines[0].get_ydata()[-1] < 1e-6
+    minima = np.array([[-3.779310, -3.283186], [-2.805118, 3.131312], [3.0, 2.0], [3.584428, -1.848126]])
+    assert_allclose(sorted(star.get_xydata()[0].tolist() for star in right.lines), minima, atol=1e-5)
+    assert np.linalg.norm(minima - middle.lines[0].get_xydata()[-1], axis=1).min() < 1e-5
+
+
+@jax.numpy_rank_promotion("allow")
+def test_pinn(picture):
+    """A fixed number of iterations, so that the outcome does not depend on the machine's speed."""
+    sizes = {"hidden": (8, 8), "count": 400, "adam_steps": 50, "nu": 0.1}
+    curves = example("pinn").main(picture, seeds=1, seconds=np.inf, iterations=700, **sizes)
+    (ours,), *peers = curves.values()
+    assert ours[-1, 1] == 700 and ours[-1, 2] < 2e-3  # against the closed form, and on a second set of points
+    assert all(ours[-1, 2] < theirs[-1, 2] < theirs[0, 2] for (theirs,) in peers)
+
+
+def test_training_loops():
+    loops = example("training_loops")
+    features, y = loops.data()
+    design = np.column_stack([features, np.ones(len(y))])
+    # The mode of the posterior is a ridge regression; the linear layer has no prior.
+    assert_allclose(loops.in_numpyro(), np.linalg.solve(design.T @ design + np.eye(4) / 100, design.T @ y), atol=1e-6)
+    assert_allclose(loops.in_flax(), np.linalg.lstsq(design, y)[0], atol=1e-4)

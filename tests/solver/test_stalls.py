@@ -1,0 +1,98 @@
+"""What a run does at a point that only looks like the end."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jaxhybrid as jh
+
+
+def test_an_unknown_on_a_plateau_is_searched_before_success():
+    """At the start the second unknown's slope is 1e-34, and f cannot see it."""
+    res = jh.minimize(lambda x: (x[0] - 1) ** 2 + (jnp.exp(-x[1]) - 0.5) ** 2, [5.0, 78.0])
+    assert res.success
+    assert_allclose(res.x, [1, np.log(2)])
+
+
+def test_a_plateau_whose_slope_has_underflowed_is_searched_and_an_unused_unknown_stays():
+    def fun(x, weight):
+        return (x[0] - 1) ** 2 + (x[0] ** 2 - 2) ** 2 + weight * (jnp.exp(-x[1]) - 0.5) ** 2
+
+    with jax.enable_x64(False):
+        used, unused = (jh.minimize(fun, [5.0, 120.0], (weight,)) for weight in (1.0, 0.0))
+    assert used.success and unused.success
+    assert_allclose(used.x, [(1 + np.sqrt(3)) / 2, np.log(2)], rtol=1e-5)
+    assert unused.x[1] == 120
+
+
+def test_a_faint_slope_that_leads_nowhere_does_not_hide_a_level_plateau():
+    def fun(x):
+        return (x[0] - 1) ** 2 + (x[0] ** 2 - 2) ** 2 + (jnp.exp(-x[1]) - 0.5) ** 2 + jnp.exp(-x[2])
+
+    with jax.enable_x64(False):
+        res = jh.minimize(fun, [5.0, 89.0, 86.0])
+    assert res.success
+    assert_allclose(res.x[1], np.log(2), rtol=1e-4)
+
+
+def test_a_plateau_is_noticed_where_other_unknowns_move_its_slope():
+    res = jh.minimize(lambda x: (x[0] + jnp.exp(-x[1]) - 1 - 1e-7) ** 2 + (x[0] - 1) ** 2, [5.0, 60.0])
+    assert res.success
+    assert_allclose(res.x, [1, -np.log(1e-7)], rtol=1e-6)
+
+
+def test_a_valley_that_an_offset_hides_from_f_is_no_minimum():
+    """In float32 f moves in steps of 0.06, and the floor of the valley falls by less than that per unit."""
+    for x0 in [[5.0, 1.0], *([5, 1] * np.random.default_rng(0).normal(1, 0.1, (50, 2)))]:
+        with jax.enable_x64(False):
+            res = jh.minimize(lambda x: 1e6 + 1e4 * (x[0] - x[1] ** 2) ** 2 + 1e-3 * (x[1] - 30) ** 2, x0)
+            assert bool(res.success) == bool(abs(res.x[1] - 30) < 0.1)
+
+
+def test_the_foot_of_an_exponential_wall_is_no_asymptote():
+    """From the start f falls by nine orders of magnitude, as it would on the way to zero. Then it rises again."""
+
+    def cliff(x):
+        return 1e-8 * ((0.01 * x[0] - 0.03) ** 2 - x[0] + x[1] + jnp.exp(20 * (x[0] - x[1])))
+
+    with jax.enable_x64(False):
+        res = jh.minimize(cliff, [0.0, -1.0])
+    assert res.success and not res.asymptote
+    assert_allclose(res.fun, 1e-8 * (1 + np.log(20)) / 20, rtol=1e-3)
+
+
+def test_a_valley_is_followed_to_its_end_whatever_constant_f_has():
+    """In float32, with the constant, f moves in steps of 0.06 and the floor of the valley falls by 16."""
+    with jax.enable_x64(False):
+        res = jh.minimize(lambda x: 1e6 + 10 * (x[0] - x[1] ** 2) ** 2 + (x[1] - 5) ** 2, [5.0, 1.0])
+    assert res.success and not res.asymptote
+    assert_allclose(res.x, [25, 5], rtol=1e-2)
+
+
+def test_an_asymptote_is_followed_until_f_has_its_digits():
+    res = jh.minimize(lambda x: 1 + 1 / jnp.sqrt(1 + x[0] ** 2) + (x[1] - x[0]) ** 2, [5.0, 3.0])
+    assert res.success and res.asymptote and res.fun < 1 + 1e-9
+
+
+def test_a_small_unknown_gets_its_digits_in_float32():
+    def brown(x):
+        return (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2
+
+    with jax.enable_x64(False):
+        res = jh.minimize(brown, [1.0, 1.0])
+    assert res.success
+    assert_allclose(res.x, [1e6, 2e-6], rtol=1e-5)
+
+
+def test_only_a_gtol_within_reach_of_the_rounding_floor_gets_further_tries():
+    """No float squares to 2, so ‖g‖ never falls below 1e-15."""
+
+    def fun(x):
+        residual = x * x - 2
+        return residual**2, 4 * x * residual
+
+    near, far = (jh.minimize(fun, 1.0, value_and_grad=True, gtol=gtol) for gtol in (1e-15, 1e-25))
+    assert near.status == far.status == jh.Status.PRECISION
+    assert_allclose([near.x, far.x], np.sqrt(2), rtol=1e-14)
+    assert far.nfev < 30 < near.nfev < 1000

@@ -1,0 +1,69 @@
+"""The verdict on given findings, without a run."""
+
+import numpy as np
+import pytest
+
+from jaxhybrid._arrays import on_numpy
+from jaxhybrid._methods.tailoring import tailor
+from jaxhybrid._solver.check.verdict import verdict
+from jaxhybrid._solver.check.yardsticks import measure
+from jaxhybrid._solver.status import Reason
+from jaxhybrid._solver.transition import initial_state
+
+# An ordinary minimum in float32, at x = 1.
+MINIMUM = {"f": 1.0, "drop": 9.0, "slope": 1e-5, "gain": 1e-9, "left": 1e-7, "step": 1e-5, "steepest": 1.0}
+ZERO = {"f": 1e-13, "gain": 1e-13, "left": 1e-17, "step": 1e-7}
+CONSTANT = {"f": 1e6, "drop": 1e4}  # f moves in steps of 0.06
+FLAT = {"flats": 1, "step": 0.1, "left": 1e-3}
+
+CASES = {
+    "a minimum": ({}, "certain"),
+    "a flat direction, with a long step that gains nothing": ({"step": 0.5}, "plausible"),
+    "a valley that the probes have not reached": ({"left": 0.1}, "no"),
+    "a little left unexamined": ({"left": 3.5e-3}, "plausible"),
+    "a short step whose gain may be noise": ({"gain": 5e-4}, "plausible"),
+    "a larger gain along a curved valley": ({"gain": 2e-3, "step": 0.1}, "no"),
+    "a gain that is promised along a flat direction": (FLAT | {"flat_gain": 2e-4}, "plausible"),
+    "a flat direction that promises much": (FLAT | {"flat_gain": 2e-3, "left": 2e-3}, "no"),
+    "a flat direction among unknowns that cancel": (FLAT | {"flat_gain": 2e-4, "cancels": True}, "no"),
+    "a material gain": ({"gain": 1e-2}, "no"),
+    "a kink": ({"slope": 1.0}, "no"),
+    "a gradient that misses a slope": ({"wrong": True}, "no"),
+    "a gain that a constant hides, with x far off": (CONSTANT | {"gain": 0.05, "step": 0.1}, "no"),
+    "the same, where the scouts found level ground": (CONSTANT | {"gain": 0.05, "step": 0.1, "rise": 0}, "plausible"),
+    "the same, with x all but there": (CONSTANT | {"gain": 0.05, "step": 2.8e-3}, "plausible"),
+    "a gain within the noise of f": ({"gain": 2e-3, "noise": 1e-3}, "certain"),
+    "an exact fit": (ZERO, "certain"),
+    "an exact fit, but an unknown lacks digits": (ZERO | {"step": 1e-4}, "plausible"),
+    "a steep wall that looks like the way to zero": ({"gain": 0.5, "step": 0.02}, "no"),
+    "an asymptote": ({"asymptote": True, "gain": 1e-6, "step": 0.3}, "certain"),
+    "an asymptote with a little still to gain": ({"asymptote": True, "gain": 1e-4, "step": 0.3}, "plausible"),
+    "an asymptote with much still to gain": ({"asymptote": True, "gain": 1e-2, "step": 0.3}, "no"),
+    "one unknown on an asymptote, the rest in a valley": ({"asymptote": True, "left": 0.1}, "no"),
+    "f dissolves into rounding further on": ({"asymptote": True, "noise": 1e-4, "gain": 1e-3, "step": 0.3}, "certain"),
+}
+
+
+def judged(changes, rtol=None):
+    """A point is plausible if the run would succeed there once Newton's step has gained nothing."""
+    found = {name: np.bool_(v) if v is True else np.float32(v) for name, v in (MINIMUM | changes).items()}
+    f, drop, slope, step = (found.pop(name) for name in ("f", "drop", "slope", "step"))
+    method, one = tailor("bfgs-cg", 1, np.float32, 2.0**-23, rtol=rtol), np.ones(1, np.float32)
+    with on_numpy():
+        state = initial_state(method, one)
+        check, marks = state.check._replace(z=step * one, **found), state.marks._replace(f0=f + drop)
+        state = state._replace(fun=f, g=slope * one, check=check, marks=marks)
+        reason, at_once, _ = verdict(method.stopping, state, measure(method.stopping, state))
+    return "no" if reason >= Reason.ROUGH else "certain" if at_once else "plausible"
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_verdict(case):
+    assert judged(CASES[case][0]) == CASES[case][1]
+
+
+def test_rtol_accepts_a_gain_below_its_share_of_f_or_a_short_way_to_zero():
+    assert judged({"gain": 0.04, "step": 0.5}, rtol=0.1) == "certain"
+    assert judged({"gain": 0.2, "step": 0.5}, rtol=0.1) == "no"
+    assert judged({"gain": 0.5, "step": 0.05}, rtol=0.1) == "certain"
+    assert judged({"gain": 0.5, "step": 0.05, "drop": 1.0}, rtol=0.1) != "certain"
