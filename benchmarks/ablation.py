@@ -1,6 +1,6 @@
 """What each choice in the default method is worth on CUTEst, and whether the CG term pays anywhere.
 
-The variants run through the SciPy door, which compiles once for each size instead of for each problem.
+The variants run through the SciPy door, which compiles no built-in method.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from jax import Array
 import jaxhybrid as jh
 from benchmarks import cutest, peers, report
 from benchmarks.outside_sets import Case, by_size
-from jaxhybrid.curvature import Broyden, Curvature, Dense, SelfScaled
+from jaxhybrid.curvature import Broyden, Curvature, Dense, SelfScaled, SelfScaledBroyden
 from jaxhybrid.directions import prp
 
 
@@ -21,17 +21,6 @@ class AlBaali(SelfScaled):
 
     def __call__(self, h: Array, b: Array) -> tuple[Array, float]:
         return jnp.minimum(1, 1 / b), 1.0
-
-
-class Urban(SelfScaled):
-    """Self-scaled Broyden (Urban, Stefanou and Pons 2025), with σ^(1/(1 − n)) at its limit of 1 for large n."""
-
-    def __call__(self, h: Array, b: Array) -> tuple[Array, Array]:
-        a = jnp.maximum(b * h - 1, 1e-12)
-        r = jnp.minimum(1, h / ((1 + a) * (1 + jnp.sqrt(a / (1 + a)))))
-        theta = jnp.where(a > 1e-12, jnp.maximum((r - 1) / a, jnp.minimum(1 / r, (1 - b) / b)), 0)
-        sigma, most = 1 + a * theta, jnp.minimum(1, 1 / b)
-        return jnp.where(theta <= 0, jnp.minimum(most, sigma), most * jnp.minimum(1, 1 / theta)), (1 - theta) / sigma
 
 
 class Stale(Curvature):
@@ -54,8 +43,8 @@ class Stale(Curvature):
 _CHOICES: dict[str, dict[str, Any]] = {
     "the default": {},
     "plain BFGS update": {"curvature": Dense(Broyden())},
-    "self-scaled BFGS": {"curvature": Dense(AlBaali())},
-    "self-scaled Broyden": {"curvature": Dense(Urban())},
+    "Al-Baali's update, τ = min(1, 1/b)": {"curvature": Dense(AlBaali())},
+    "self-scaled Broyden": {"curvature": Dense(SelfScaledBroyden())},
     "10 plain pairs": {"curvature": jh.curvature.LimitedMemory(10)},
     "c₂ = 0.9": {"c2": 0.9},
     "c₂ = 0.5": {"c2": 0.5},

@@ -1,6 +1,7 @@
 """What an eager call costs in time and memory, when the function or its data changes from call to call."""
 
 import gc
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,8 +15,10 @@ from benchmarks import report
 from benchmarks.objectives import rosenbrock
 
 
-def _memory() -> tuple[int, int]:
-    """Resident MiB, and memory maps. Linux only."""
+def _memory() -> tuple[float, float]:
+    """Resident MiB, and memory maps. Only Linux tells."""
+    if sys.platform != "linux":
+        return np.nan, np.nan
     gc.collect()
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return int(status["VmRSS"].split()[0]) // 1024, len(Path("/proc/self/maps").read_text().splitlines())

@@ -6,15 +6,16 @@ from typing import Any
 from unittest import mock
 
 import jax
+import numpy as np
 from jax import Array
 
 import jaxhybrid as jh
 from benchmarks import peers, report
 from benchmarks.objectives import rosenbrock, starts
 from benchmarks.speed import compiled_job, race
-from jaxhybrid._tracing import lockstep
+from jaxhybrid._arrays import lockstep
 
-EVALUATIONS = 60
+EVALUATIONS, LANES, GTOL = 60, 1024, 1e-5
 SIZES = ((1024, 20), (32, 200))  # lanes and unknowns
 PEER = "optimistix BFGS under `vmap`"
 
@@ -45,6 +46,26 @@ def times() -> str:
         return [name, *(cell for s in columns for cell in (f"{1e3 * s[name]:.0f}", f"{s[PEER] / s[name]:.1f}"))]
 
     return report.table(header, map(row, columns[0]))
+
+
+def to_solution() -> str:
+    """The peer gets just the steps that solve 99% of the lanes. Ours has its defaults, and solves them all."""
+
+    def row(n: int) -> list[Any]:
+        fun, x0, solve = rosenbrock(n), starts(LANES, n), peers.COMPILED["optimistix BFGS"]
+        needed = jax.jit(jax.vmap(lambda x0: solve(fun, x0, GTOL, 5000)[2]))(x0)
+        steps = int(np.quantile(np.asarray(needed), 0.99, method="higher"))
+        ways = {
+            "ours": lambda x0: jh.multistart(fun, x0, schedule="vmap").runs.x,
+            "peer": jax.vmap(lambda x0: solve(fun, x0, GTOL, steps)[0]),
+        }
+        seconds, points = race({name: compiled_job(way, x0) for name, way in ways.items()}, 9)
+        solved = (np.mean(np.linalg.norm(jax.vmap(jax.grad(fun))(points[name]), axis=1) <= GTOL) for name in ways)
+        cells = (f"{1e3 * seconds[name]:.0f} ({share:.1%})" for name, share in zip(ways, solved, strict=True))
+        return [n, *cells, f"{seconds['peer'] / seconds['ours']:.1f}"]
+
+    header = f"{LANES:,} lanes to solution, n =", '`schedule="vmap"`: ms (solved)', PEER, "Times faster"
+    return report.table(header, map(row, (8, 20)))
 
 
 def waits_per_pass(solve: Callable[..., Any], *args: Any) -> collections.Counter[str]:
@@ -92,5 +113,5 @@ def counts() -> str:
 
 
 def main() -> None:
-    report.publish(report.by_version("lockstep"), times())
+    report.publish(report.by_version("lockstep"), to_solution(), times())
     report.publish("lockstep-counts", counts())

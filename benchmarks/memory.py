@@ -1,51 +1,14 @@
 """What to store: how many pairs, and up to what size a dense H. Measured in time to solution, in float64."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-import jaxhybrid as jh
 from benchmarks import fits, objectives, report
-from jaxhybrid.curvature import Curvature, Dense, LimitedMemory, Pair
 
 PAIRS = (5, 10, 20, 40)
 SIZES = (100, 250, 500, 1000)
-# The pairs that teach the diagonal before the dense H takes over.
-_FIRST_PAIRS = LimitedMemory(10, conjugate=True, diagonal=True)
-
-
-class DiagonalFirst(Curvature):
-    """A dense H that begins as what limited memory has made of the first pairs, over its learned diagonal."""
-
-    def init(self, x: Array) -> Any:
-        return _FIRST_PAIRS.init(x), Dense().init(x)
-
-    def reset(self, H: Any, scale: Array) -> Any:
-        return _FIRST_PAIRS.reset(H[0], scale), H[1]
-
-    def apply(self, H: Any, v: Array) -> Array:
-        return lax.cond(self._is_early(H), lambda: _FIRST_PAIRS.apply(H[0], v), lambda: Dense().apply(H[1], v))
-
-    def at(self, H: Any, g: Array) -> tuple[Any, Array]:
-        return (_FIRST_PAIRS.at(H[0], g)[0], H[1]), self.apply(H, g)
-
-    def update(self, H: Any, pair: Pair) -> tuple[Any, Array]:
-        def early() -> tuple[Any, Array]:
-            ring, Hg = _FIRST_PAIRS.update(H[0], pair)
-            matrix = lambda: Dense().from_matrix(jax.vmap(_FIRST_PAIRS.apply, (None, 0))(ring, jnp.eye(Hg.size)))  # noqa: E731
-            return (ring, lax.cond(self._is_early((ring,)), lambda: H[1], matrix)), Hg
-
-        def late() -> tuple[Any, Array]:
-            matrix, Hg = Dense().update(H[1], pair)
-            return (H[0], matrix), Hg
-
-        return lax.cond(self._is_early(H), early, late)
-
-    def _is_early(self, H: Any) -> Array:
-        return H[0].diagonal.pairs < _FIRST_PAIRS.pairs
 
 
 def _cheap(n: int) -> fits.Case:
@@ -90,7 +53,6 @@ def _tables(cases: list[fits.Case], variants: fits.Variants) -> tuple[str, list[
 def main() -> None:
     kinds = {
         "dense": {"memory": "dense"},
-        "dense, diagonal first": {"method": jh.as_safeguarded("bfgs-cg", curvature=DiagonalFirst())},
         "20 pairs": {"memory": 20},
     }
     with jax.enable_x64(True):

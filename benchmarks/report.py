@@ -23,6 +23,11 @@ FOLDER = Path("results")
 DOCS = Path(__file__).parent.parent / "docs"
 
 _RUN = contextvars.ContextVar("run", default=("", True))
+_PAGES: list[Any] = []  # the lock on the manual, where several processes write to it
+
+
+def share(lock: Any) -> None:
+    _PAGES.append(lock)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -55,7 +60,9 @@ def publish(name: str, *paragraphs: str, figure: Any = None) -> None:
     if not into_docs:
         return
     picture = [] if figure is None else [f"![{name}](images/{name}.png)"]
-    filled = [_fill(page, name, "\n\n".join([*paragraphs, *picture, origin])) for page in sorted(DOCS.glob("*.md"))]
+    body = "\n\n".join([*paragraphs, *picture, origin])
+    with _PAGES[0] if _PAGES else contextlib.nullcontext():
+        filled = [_fill(page, name, body) for page in sorted(DOCS.glob("*.md"))]
     if picture and any(filled):
         (DOCS / "images").mkdir(exist_ok=True)
         (DOCS / "images" / f"{name}.png").write_bytes((FOLDER / f"{name}.png").read_bytes())

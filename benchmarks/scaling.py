@@ -1,8 +1,8 @@
 """`multistart` on up to a million starts: time per start, and peak memory. Each size gets a process of its own."""
 
 import json
+import math
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -17,14 +17,17 @@ from benchmarks.objectives import rosenbrock, starts
 COUNTS, UNKNOWNS = (10_000, 100_000, 1_000_000), 10
 
 
-def _peak_bytes() -> int:
+def _peak_bytes() -> float:
     """Of the device if it tells, and else of this whole process."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    resident = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # On Linux a process inherits that figure from its parent, but not this one.
-    if (status := Path("/proc/self/status")).exists():
-        resident = 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", resident)
+    if peak := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
+        return peak
+    if sys.platform == "linux":  # where `getrusage` would give the peak of the parent process
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    if sys.platform == "darwin":
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return math.nan
 
 
 def _measure(count: int) -> list[str]:
@@ -39,8 +42,7 @@ def _measure(count: int) -> list[str]:
 def main() -> None:
     def row(count: int) -> list[str]:
         command = [sys.executable, "-m", "benchmarks.scaling", str(count)]
-        # Else the new process would ask for most of a GPU's memory, which this one holds.
-        environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAX_ENABLE_X64": "1"}
+        environment = os.environ | {"JAX_ENABLE_X64": "1"}
         return json.loads(subprocess.check_output(command, env=environment))
 
     report.publish("scaling", report.table(("Starts", "µs per start", "Peak GiB", "Without success"), map(row, COUNTS)))

@@ -5,8 +5,11 @@ A run's tail is its evaluations divided by those it took for f to come within it
 """
 
 import argparse
+import ast
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +19,13 @@ import jaxhybrid as jh
 from benchmarks import report
 from benchmarks.judge import MATERIAL, Finding, Judge
 from benchmarks.models import HELD_OUT, MODELS, TUNING, problem
+from jaxhybrid._solver.check import yardsticks
 
-DTYPES = tuple(MATERIAL)
-# The only setting that is not a default. It ends runaway runs, at far more than any model's median.
+DTYPES, PARTS = tuple(MATERIAL), ("Tuning", "Held out")
+# The only setting that is neither a default nor the model's. It ends runaway runs, at far more than any model's median.
 MAXFEV = 20_000
+# The held-out part: the models of `held_out`, and all others on half as many seeds from this one on.
+FRESH = 1000
 # A tail is long beyond this factor plus this many evaluations, which leave a short run room to check its answer.
 LONG_FACTOR, LONG_EXTRA = 3, 30
 # A batch waits for its costliest lane. This model is small, and a few of its resamples in a hundred are separated.
@@ -45,6 +51,10 @@ class Run(NamedTuple):
         return "true failure" if self.finding.fault else "false failure"
 
     @property
+    def part(self) -> str:
+        return "Held out" if self.model in HELD_OUT or self.seed >= FRESH else "Tuning"
+
+    @property
     def tail(self) -> float:
         return self.nfev / self.settled
 
@@ -66,18 +76,12 @@ def _judge(name: str) -> Judge:
     return Judge(MODELS[name], problem(name, 0, "float64")[1])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _solve(fun: Any, x0: Any, args: tuple[Any, ...]) -> jh.Result:
-    """Under `jit` the history has one shape, whatever the length of the run."""
-    return jh.minimize(fun, x0, args, maxfev=MAXFEV, history=True)
-
-
 def run(name: str, seed: int, dtype: str) -> Run:
     """Solve one problem, and judge the answer."""
     fun, x0, args = problem(name, seed, dtype)
     with jax.enable_x64(dtype == "float64"):
-        res = jax.device_get(_solve(fun, x0, args))
-    f, nfev, asymptote = float(res.fun), int(res.nfev), bool(getattr(res, "asymptote", False))
+        res = jax.device_get(jh.minimize(fun, x0, args, maxfev=MAXFEV, history=True, jit=False, **MODELS[name].options))
+    f, nfev, asymptote = float(res.fun), int(res.nfev), bool(res.asymptote)
     finding = _judge(name)(x0, args, res.x, f)
     near = res.history.fun.astype(float) <= f + finding.noise
     settled = int(res.history.nfev[near.argmax()]) if near.any() else nfev
@@ -110,41 +114,51 @@ def _print_row(name: str, dtype: str, cells: Sequence[Any]) -> None:
     print(f"{name:18} {dtype:7}", *padded, sep="  ", flush=True)
 
 
+def _seeds(name: str, count: int | None, part: str) -> range:
+    count = count or MODELS[name].seeds
+    if name in HELD_OUT:
+        return range(count if part == "Held out" else 0)
+    return range(FRESH, FRESH + count // 2) if part == "Held out" else range(count)
+
+
 def survey(
-    names: Sequence[str], dtypes: Sequence[str], seeds: int | None, verbose: bool, hidden: Sequence[str] = ()
+    names: Sequence[str], dtypes: Sequence[str], seeds: int | None, parts: Sequence[str], verbose: bool
 ) -> list[Run]:
-    """Every run of these models. Prints a row for each model and dtype as it goes, except for the `hidden` models."""
+    """Every run of these models. As it goes, it prints a row for each model and dtype, of the first part alone."""
     _print_row("", "", _HEADER)
     found = []
-    for name in names:
-        for dtype in dtypes:
-            runs = [run(name, seed, dtype) for seed in range(seeds or MODELS[name].seeds)]
-            found += runs
-            if name in hidden:
-                continue
-            _print_row(name, dtype, _cells(runs))
-            for one in runs:
-                if verbose and (one.verdict != "true success" or one.is_long):
-                    print(f"    {one}", flush=True)
+    for name, dtype in itertools.product(names, dtypes):
+        runs = [run(name, seed, dtype) for part in parts for seed in _seeds(name, seeds, part)]
+        found += runs
+        if shown := [one for one in runs if one.part == parts[0]]:
+            _print_row(name, dtype, _cells(shown))
+        for one in shown:
+            if verbose and (one.verdict != "true success" or one.is_long):
+                print(f"    {one}", flush=True)
     return found
 
 
-def _select(runs: Sequence[Run], names: Any, dtypes: Sequence[str] = DTYPES) -> list[Run]:
-    return [one for one in runs if one.model in names and one.dtype in dtypes]
+def _select(runs: Sequence[Run], **wanted: str) -> list[Run]:
+    return [one for one in runs if all(getattr(one, name) == value for name, value in wanted.items())]
+
+
+def _unconfirmed(runs: Sequence[Run]) -> str:
+    """Asymptotes, by whether the two precisions agree on the same data."""
+    flagged = [{(one.model, one.seed) for one in _select(runs, dtype=dtype) if one.asymptote} for dtype in DTYPES]
+    fine, coarse = flagged
+    return (
+        f"Of the {len(fine)} asymptotes that float64 flags, float32 flags {len(fine & coarse)}. "
+        f"It flags {len(coarse - fine)} others."
+    )
 
 
 def _totals(runs: Sequence[Run]) -> str:
-    def rows() -> Iterator[list[Any]]:
-        for title, names in (("Tuning", TUNING), ("Held out", HELD_OUT)):
-            for dtype in DTYPES:
-                if chosen := _select(runs, names, (dtype,)):
-                    yield [title, dtype, *_cells(chosen)]
-
-    return report.table(("", "", *_HEADER), rows())
+    groups = {key: _select(runs, part=key[0], dtype=key[1]) for key in itertools.product(PARTS, DTYPES)}
+    return report.table(("", "", *_HEADER), ([*key, *_cells(chosen)] for key, chosen in groups.items() if chosen))
 
 
 def _measures(runs: Sequence[Run]) -> list[Any]:
-    by_model = [_select(runs, (name,)) for name in {one.model for one in runs}]
+    by_model = [_select(runs, model=name) for name in {one.model for one in runs}]
     return [
         _count(runs, "false success"),
         f"{_count(runs, 'false failure') / len(runs):.1%}",
@@ -162,7 +176,7 @@ def _against_targets(runs: Sequence[Run]) -> str:
         "Median tail": "≤ 1.5",
         f"Tails of at most {LONG_FACTOR}, plus {LONG_EXTRA} evaluations": "≥ 99%",
     }
-    groups = {"Tuning": _select(runs, TUNING), "Held out": _select(runs, HELD_OUT), "All": runs}
+    groups = {part: _select(runs, part=part) for part in PARTS} | {"All": list(runs)}
     columns = {title: _measures(chosen) for title, chosen in groups.items() if chosen}
     if len(columns) < len(groups):
         del columns["All"]
@@ -180,7 +194,7 @@ def resamples(dtypes: Sequence[str] = DTYPES) -> str:
                 jh.multistart(funs[0], np.array(starts, dtype), args, args_axes=0, maxfev=MAXFEV).runs
             )
         median, costliest = np.median(runs.nfev), runs.nfev.max()
-        counts = np.sum(~runs.success), np.sum(getattr(runs, "asymptote", 0))
+        counts = np.sum(~runs.success), np.sum(runs.asymptote)
         return [
             dtype,
             *counts,
@@ -196,46 +210,56 @@ def resamples(dtypes: Sequence[str] = DTYPES) -> str:
 
 
 def main(verbose: bool = False) -> None:
-    """The whole benchmark. The held-out models appear only in its totals."""
-    runs = survey(list(MODELS), DTYPES, None, verbose, hidden=list(HELD_OUT))
-    rows = ([name, dtype, *_cells(_select(runs, (name,), (dtype,)))] for name in TUNING for dtype in DTYPES)
+    """The whole benchmark. The held-out part appears only in its totals."""
+    runs = survey(list(MODELS), DTYPES, None, PARTS, verbose)
+    rows = ([m, dtype, *_cells(_select(runs, model=m, dtype=dtype, part="Tuning"))] for m in TUNING for dtype in DTYPES)
     report.publish(
         "stopping",
-        f"{len(MODELS)} models, {len(HELD_OUT)} of them held out from tuning. Default settings, but maxfev={MAXFEV:,}.",
+        f"{len(TUNING)} models for tuning. Held out are other seeds of those, and {len(HELD_OUT)} further models.",
         _totals(runs),
+        _unconfirmed(runs),
         resamples(),
     )
     report.publish("stopping-details", _against_targets(runs), report.table(("Tuning model", "", *_HEADER), rows))
+
+
+def _set_constant(assignment: str) -> None:
+    name, _, value = assignment.partition("=")
+    if not hasattr(yardsticks, name):
+        raise argparse.ArgumentTypeError(f"the rule has no constant {name!r}")
+    for title, module in sys.modules.items():
+        if title.startswith("jaxhybrid._solver") and hasattr(module, name):
+            setattr(module, name, ast.literal_eval(value))
 
 
 def _command() -> None:
     about = "Without options, the whole benchmark is published. A part of it is only printed."
     parser = argparse.ArgumentParser(prog="python -m benchmarks.stopping", description=__doc__, epilog=about)
     part = parser.add_mutually_exclusive_group()
-    part.add_argument("--tuning", action="store_true", help="only the models for tuning")
-    part.add_argument("--held-out", action="store_true", help="only the others, with a row for each")
+    part.add_argument("--tuning", action="store_true", help="only the part for tuning")
+    part.add_argument("--held-out", action="store_true", help="only the other part, with a row for each model")
     part.add_argument("--resamples", action="store_true", help=f"only the {RESAMPLES:,} resamples of {RESAMPLED}")
     parser.add_argument("--models", metavar="A,B", help=f"only these, such as {', '.join(TUNING)}")
     parser.add_argument("--seeds", type=int, metavar="N", help="runs of each model, in place of its own number")
     parser.add_argument("--dtype", choices=DTYPES)
+    parser.add_argument("--set", type=_set_constant, metavar="NAME=VALUE", help="another value for a constant")
     parser.add_argument("--verbose", action="store_true", help="show each failure, false success and long tail")
     options = parser.parse_args()
 
-    pool = TUNING if options.tuning else HELD_OUT if options.held_out else MODELS
-    names = options.models.split(",") if options.models else list(pool)
+    parts = PARTS[:1] if options.tuning else PARTS[1:] if options.held_out else PARTS
+    names = options.models.split(",") if options.models else list(MODELS)
     dtypes = (options.dtype,) if options.dtype else DTYPES
-    if unknown := set(names) - set(pool):
-        parser.error(f"none of the chosen models is called {unknown.pop()!r}")
+    if unknown := set(names) - set(MODELS):
+        parser.error(f"no model is called {unknown.pop()!r}")
     if options.seeds is not None and options.seeds < 1:
         parser.error("--seeds must be at least 1")
 
     if options.resamples:
         print(resamples(dtypes))
-    elif pool is MODELS and not (options.models or options.seeds or options.dtype):
+    elif sys.argv[1:] in ([], ["--verbose"]):
         main(options.verbose)
     else:
-        hidden = () if options.held_out or options.models else list(HELD_OUT)
-        runs = survey(names, dtypes, options.seeds, options.verbose, hidden)
+        runs = survey(names, dtypes, options.seeds, parts, options.verbose)
         print("", _totals(runs), _against_targets(runs), sep="\n\n")
 
 
