@@ -20,7 +20,9 @@ nav:
       - api.md
       - bounds.md
       - fitting.md
+      - global.md
       - troubleshooting.md
+      - stopping.md
       - examples.md
       - migrating.md
   - Measurements:
