@@ -7,6 +7,7 @@ from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.check.yardsticks import CHANCE, CLEARLY, LENIENT, RESOLUTION, share
 from jaxhybrid._solver.state import Advice, Phase, Point, Progress, State
 from jaxhybrid._solver.status import Reason, Status
+from jaxhybrid.linesearch._search import Sample
 
 # At its rounding floor ‖g‖ scatters over two to three decades from one try to the next (CUTEst's ARGLINC).
 _SCATTER, _TRIES = 300, 30
@@ -19,10 +20,16 @@ STALLS_IN_NOISE = True  # where a pair says nothing of the scale of H
 
 
 def after_pass(method: Method, state: State) -> State:
-    return state._replace(status=xp.code(takes(method, state.gnorm), Status.CONVERGED, state.status))
+    return state._replace(status=xp.code(_meets(method, state.gnorm), Status.CONVERGED, state.status))
 
 
-def takes(method: Method, gnorm: Array) -> Array:
+def takes(method: Method, state: State, trial: Sample, gnorm: Array) -> Array:
+    """Within the rounding of f one point is as low as another, so take any that meets the tolerance."""
+    noise = method.stopping.noise * abs(state.fun)
+    return (trial.f <= state.fun + noise) & (-trial.t * state.search.start.slope <= noise) & _meets(method, gnorm)
+
+
+def _meets(method: Method, gnorm: Array) -> Array:
     assert method.stopping.gtol is not None
     return gnorm <= method.stopping.gtol
 
@@ -74,7 +81,7 @@ def is_at_floor(eps: float, state: State) -> Array:
 
 
 def _is_near(method: Method, marks: Progress) -> Array:
-    return takes(method, marks.gnorm_stall / _SCATTER) & (marks.stalls < _TRIES)
+    return _meets(method, marks.gnorm_stall / _SCATTER) & (marks.stalls < _TRIES)
 
 
 def _improves(method: Method, state: State, f: Array, gnorm: Array) -> Array:

@@ -22,8 +22,8 @@ _BOLDEST = 100.0
 def rule_of(stop: Stopping) -> Any:
     """The stopping rule: one of two modules with the same functions.
 
-    `takes` says which point is better than one as low. `after_pass` may end the run at any evaluation. `after_step`
-    notices a stall, and `after_stall` ends the run or has it restart, as `advice` says.
+    `takes` may accept a trial that the search has refused. `after_pass` may end the run at any evaluation.
+    `after_step` notices a stall, and `after_stall` ends the run or has it restart, as `advice` says.
     """
     return check if stop.gtol is None else gtol
 

@@ -146,9 +146,7 @@ def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise
     )
     accepted |= search.settling & (trial.f < state.fun)
     if method.safeguarded:
-        # Within the rounding of f one point is as low as another, so take any that meets the tolerance.
-        as_low = (trial.f <= state.fun + noise) & (-trial.t * search.start.slope <= noise)
-        accepted |= as_low & rule_of(method.stopping).takes(method, gnorm)
+        accepted |= rule_of(method.stopping).takes(method, state, trial, gnorm)
     return accepted
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxhybrid as jh
+from benchmarks.models import MODELS, problem
 
 
 def test_an_unknown_on_a_plateau_is_searched_before_success():
@@ -96,3 +97,37 @@ def test_only_a_gtol_within_reach_of_the_rounding_floor_gets_further_tries():
     assert near.status == far.status == jh.Status.PRECISION
     assert_allclose([near.x, far.x], np.sqrt(2), rtol=1e-14)
     assert far.nfev < 30 < near.nfev < 1000
+
+
+def benchmark_fits(name, seeds, dtype):
+    with jax.enable_x64(dtype == "float64"), jax.numpy_rank_promotion("allow"):
+        return [jh.minimize(*problem(name, seed, dtype), **MODELS[name].options) for seed in seeds]
+
+
+def test_a_run_whose_f_is_at_rest_is_checked_before_its_steps_vanish():
+    """Without that, these take 1,300 evaluations."""
+    assert sum(res.nfev for res in benchmark_fits("classifier", range(4), "float32")) < 900
+
+
+def test_a_loss_that_has_reached_zero_is_not_followed_until_it_underflows():
+    """These samples are separated. To the underflow they take 1,000 evaluations."""
+    found = benchmark_fits("small-logistic", [26, 28, 38, 48, 54, 65], "float32")
+    assert all(res.success and res.asymptote for res in found) and sum(res.nfev for res in found) < 700
+
+
+def test_a_finite_minimum_after_a_level_stretch_is_no_asymptote():
+    for name, seed in (("local-level", 10), ("michaelis-menten", 1000)):
+        (res,) = benchmark_fits(name, [seed], "float32")
+        assert res.success and not res.asymptote
+
+
+def test_a_search_that_never_settles_for_less_leaves_a_maximum_at_once():
+    method = jh.Method(jh.directions.QuasiNewton(), search=jh.linesearch.Armijo())
+    res = jh.minimize(jnp.cos, np.float32(0), method=method)
+    assert_allclose(res.fun, -1, rtol=1e-6)
+    assert res.nfev < 40
+
+
+def test_an_asymptote_may_hold_more_than_a_minimum_would_before_f_dissolves():
+    found = benchmark_fits("negative-binomial", [0, 6, 9, 15, 18], "float64")
+    assert all(res.success and res.asymptote for res in found)

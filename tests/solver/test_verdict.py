@@ -13,6 +13,7 @@ from jaxhybrid._solver.transition import initial_state
 # An ordinary minimum in float32, at x = 1.
 MINIMUM = {"f": 1.0, "drop": 9.0, "slope": 1e-5, "gain": 1e-9, "left": 1e-7, "step": 1e-5, "steepest": 1.0}
 ZERO = {"f": 1e-13, "gain": 1e-13, "left": 1e-17, "step": 1e-7}
+LARGE = {"f": 1e-3, "drop": 1e12, "gain": 1e-3, "left": 1e-7, "step": 1e-7}
 CONSTANT = {"f": 1e6, "drop": 1e4}  # f moves in steps of 0.06
 FLAT = {"flats": 1, "step": 0.1, "left": 1e-3}
 
@@ -32,10 +33,17 @@ CASES = {
     "a gain that a constant hides, with x far off": (CONSTANT | {"gain": 0.05, "step": 0.1}, "no"),
     "the same, where the scouts found level ground": (CONSTANT | {"gain": 0.05, "step": 0.1, "rise": 0}, "plausible"),
     "the same, with x all but there": (CONSTANT | {"gain": 0.05, "step": 2.8e-3}, "plausible"),
+    "a short step that gains a few roundings": (CONSTANT | {"gain": 0.4, "step": 2.8e-3}, "plausible"),
     "a gain within the noise of f": ({"gain": 2e-3, "noise": 1e-3}, "certain"),
     "an exact fit": (ZERO, "certain"),
     "an exact fit, but an unknown lacks digits": (ZERO | {"step": 1e-4}, "plausible"),
     "a steep wall that looks like the way to zero": ({"gain": 0.5, "step": 0.02}, "no"),
+    "a rough gradient, where f is noisy too": ({"slope": 1.0, "noise": 1e-3}, "certain"),
+    "a gradient that is as faint nearby": ({"steepest": 1e-5}, "certain"),
+    "a constant, and more noise than it explains": (CONSTANT | {"gain": 5, "step": 0.1, "noise": 50}, "plausible"),
+    "an exact fit in large units": (LARGE, "certain"),
+    "the same, with more than f left unexamined": (LARGE | {"left": 1.0}, "no"),
+    "an asymptote behind a constant": (CONSTANT | {"asymptote": True, "gain": 0.05, "step": 0.3}, "plausible"),
     "an asymptote": ({"asymptote": True, "gain": 1e-6, "step": 0.3}, "certain"),
     "an asymptote with a little still to gain": ({"asymptote": True, "gain": 1e-4, "step": 0.3}, "plausible"),
     "an asymptote with much still to gain": ({"asymptote": True, "gain": 1e-2, "step": 0.3}, "no"),

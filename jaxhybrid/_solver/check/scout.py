@@ -17,7 +17,7 @@ from jaxhybrid._solver.state import Phase, Point, Ray, State, first_sizes, look_
 def next_ray(method: Method, state: State, by: Yardsticks, worthwhile: Array) -> State:
     check, way = state.check, bounds.on_free(state.bounds, state.x - state.marks.x0 + state.x / FAR)
     downhill = -xp.where(state.g == 0, state.x, xp.sign(state.g) * by.sizes)
-    idle = xp.where((check.stakes <= by.tolerance) & (check.freedom > 0), downhill, 0)
+    idle = xp.where(check.stakes <= by.tolerance, downhill, 0)
     # The way that the run has come, as far as it lies where H is large. Near zero, every direction is soft.
     reach = xp.maximum(by.sizes, first_sizes(state.marks.x0))
     soft = method.model.apply(state.H, way / reach / reach) if method.model.learns else check.z
@@ -39,9 +39,7 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     faint = xp.where(by.faint & (check.ray >= int(Ray.SOFT)), by.zero / LENIENT, 0)
     foreseen = xp.where(soft, CHANCE * xp.minimum(check.gain, by.level), 0)  # an asymptote holds that much
     room, parabola = by.level + faint + foreseen, 2 * abs(slope - 2 * change) < change
-    # A fall that no slope explains is rounding, unless it is near: then the gradient is wrong.
-    lower = finite & (change < -room) & ((change >= CHANCE * xp.minimum(first, slope)) | (soft & (t < 1)))
-    level = finite & (abs(change) <= room) & (abs(slope) <= FAR * room)
+    lower, level = finite & (change < -room), finite & (abs(change) <= room) & (abs(slope) <= FAR * room)
     level_at, higher_at = xp.where(level, t, check.level_at), xp.where(level, check.higher_at, t)
     bracketed, blurred = higher_at < inf, soft & by.noisy  # where terms cancel, f may be all noise a whole size on
     tail = level & bracketed & (xp.maximum(slope, change) > 0)  # nothing lower lies beyond
@@ -50,7 +48,7 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     going_on = xp.where(bracketed, ~(soft | tail | (parabola & (check.looks == 0))), further)
 
     # A ray is known only roughly. So f may rise ahead as a parabola, if it rises far more steeply behind.
-    rise = xp.where(blurred, 0, xp.maximum(change - faint, xp.minimum(slope / 2, abs(point.fun))))
+    rise = xp.where(blurred, 0, xp.maximum(change, xp.minimum(slope / 2, abs(point.fun))))
     flat, strode = CHANCE * by.visible, (slope < by.visible) & (state.marks.strides >= STRIDES)
     endless = xp.where(blurred, strode, parabola | (rise <= flat))
     endless &= level & bounds.is_open(state.bounds, state.x, state.d, by.sizes / CLEARLY)

@@ -14,6 +14,7 @@ from jaxhybrid._solver.check import yardsticks as c
 from jaxhybrid._solver.check.verdict import verdict
 from jaxhybrid._solver.state import Advice, Phase, Point, State, within_reach
 from jaxhybrid._solver.status import Reason, Status
+from jaxhybrid.linesearch._search import Sample
 
 FIRST_REASON = Reason.STATIONARY  # until a check has given one
 LOOKS_INSIDE_BOUNDS = True  # so a bound on which f or its slope is NaN need not stop the other unknowns
@@ -25,9 +26,9 @@ def after_pass(method: Method, state: State) -> State:
     return state
 
 
-def takes(method: Method, gnorm: Array) -> Array:
-    """Whether a point that is as low as x is better for having this gradient."""
-    return gnorm == 0
+def takes(method: Method, state: State, trial: Sample, gnorm: Array) -> bool:
+    """No gradient makes up for an f that the line search refuses."""
+    return False
 
 
 def after_step(method: Method, state: State) -> tuple[State, Array]:
@@ -78,7 +79,9 @@ def _check_or_end(eps: float, by: c.Yardsticks, state: State) -> State:
     stuck = ~(state.fun + by.visible < marks.f_stall) & (succeeds | ~(2 * state.gnorm < marks.gnorm_stall))
     stuck &= check.reason >= int(Reason.SETTLED)  # else no check has given one
     status, reason = xp.code(stuck, Reason.status_of(check.reason), Status.RUNNING), check.reason
-    still = stuck | by.faint | (marks.f_stall - state.fun <= c.CLEARLY * by.level)  # an asymptote is remembered
+    # An asymptote is remembered, unless f has since fallen far or the steps have closed in on a point.
+    still = (marks.f_stall - state.fun <= c.CLEARLY * by.level) & (by.relative(state.d) > c.SHORT)
+    still |= stuck | by.faint
     if (box := state.bounds and state.bounds.to_examine(state.x)) is not None:
         free = any_of(box.free)
         status, reason = xp.code(free, status, Status.CONVERGED), xp.code(free, reason, Reason.CORNER)

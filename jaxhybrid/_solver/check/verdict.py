@@ -26,7 +26,7 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     short, to_zero, endless = step <= SHORT, CHANCE * gain >= by.size, check.asymptote
     vanished = f <= by.zero
     if stop.eps > ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
-        vanished &= to_zero | by.noisy
+        vanished &= to_zero
     # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
     exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | (check.rise <= by.visible))
     slight = 2 * WELL * check.gain + CLEARLY * check.flat_gain <= by.visible  # a flat direction's slope is noisy
@@ -41,7 +41,7 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     certain = settled & (gain <= by.visible + by.tolerance / WELL) & (endless | (short & (check.flats == 0)))
     certain |= (zero & (step <= share(RESOLUTION, stop.eps))) | (endless & (vanished | (by.noisy & noise)))
     # At a smooth minimum the gradient is far smaller than it is nearby. At a kink it is not.
-    smooth = endless | by.noisy | (dot(abs(state.g), by.sizes) <= check.steepest / CLEARLY + much)
+    smooth = by.noisy | (dot(abs(state.g), by.sizes) <= check.steepest / CLEARLY + much)
     if stop.rtol is not None:  # on the way to zero f is no measure, so x must have the digits instead
         asked = to_zero & (step <= stop.rtol) & (gain <= stop.rtol * state.drop)
         asked &= check.left <= stop.rtol**2 * state.drop + f + by.zero

@@ -1,0 +1,199 @@
+"""Each step of the check on a made-up state. These are the clauses that only a rare run needs."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxhybrid._arrays import on_numpy
+from jaxhybrid._methods.tailoring import tailor
+from jaxhybrid._solver.check import newton, scout, stall, survey
+from jaxhybrid._solver.check.yardsticks import measure
+from jaxhybrid._solver.state import Phase, Point, Ray
+from jaxhybrid._solver.status import Reason
+from jaxhybrid._solver.transition import initial_state
+
+EPS = 2.0**-52
+METHOD = tailor("bfgs", 2, np.float64, EPS)
+
+
+@pytest.fixture(autouse=True)
+def _on_numpy():
+    with on_numpy():
+        yield
+
+
+def changed(record, fields):
+    """With those of the fields that it has, in its own types."""
+    own = {name: getattr(record, name) for name in fields if name in record._fields}
+    return record._replace(**{name: np.asarray(fields[name], old.dtype)[()] for name, old in own.items()})
+
+
+def made_up(t=1.0, start=(0.5, 0.5), **fields):
+    """A run that has come from f = 10 to f = 1 at (1, 1). A keyword sets a field of the state, its check or marks."""
+    ones = [1, 1]
+    usual = {"x": ones, "fun": 1, "f0": 10, "f": 1, "nfev": 100, "g": [1e-9, 1e-9], "d": [1, 0], "phase": Phase.STALLED}
+    fields = usual | {"units": ones, "freedom": ones, "stakes": ones, "lengths": [1e-6, 1e-6]} | fields
+    state = initial_state(METHOD, np.array(start, float))
+    parts = {"check": changed(state.check, fields), "marks": changed(state.marks, fields)}
+    return changed(state, fields)._replace(**parts, search=changed(state.search, {"t": t}))
+
+
+def by(state):
+    return measure(METHOD.stopping, state)
+
+
+def evaluated(state, change, g):
+    """The point that the state asks for."""
+    x, g = state.x + state.search.t * state.d, np.array(g, float)
+    return Point(x, state.fun + change, g, np.linalg.norm(g), None, None)
+
+
+def probe(**fields):
+    state = made_up(**{"r": [1e-3, 1e-3]} | fields)
+    return newton.next_probe(METHOD, state, by(state))
+
+
+def test_a_probe_does_without_an_h_that_has_overflowed():
+    state = probe(H=np.full((2, 2), np.nan))
+    assert state.is_in(Phase.PROBE) and np.isfinite(state.d).all()
+
+
+def test_a_probe_moves_an_unknown_for_which_h_is_far_too_small():
+    d = probe(H=np.diag([1, 1e-20])).d
+    assert d[1] / d[0] > 1e-3
+
+
+def test_a_probe_leaves_alone_an_unknown_that_has_no_freedom():
+    d = probe(H=[[2, 1], [1, 2]], freedom=[1, 0], r=[1e-3, 0]).d
+    assert d[0] < 0 and d[1] == 0
+
+
+def test_the_probes_end_soon_after_they_have_spanned_the_space():
+    assert probe(looks=3).is_in(Phase.PROBE) and probe(looks=10).is_in(Phase.NEXT_RAY)
+
+
+def test_a_residual_that_noise_has_raised_does_not_raise_what_is_left():
+    assert probe(left=1e-5).check.left == 1e-5
+
+
+def first_ray(**fields):
+    state = made_up(**fields)
+    return scout.next_ray(METHOD, state, by(state), np.True_)
+
+
+def test_a_run_that_began_where_it_is_still_has_a_ray_and_at_zero_no_nan():
+    assert (first_ray(start=[1, 1]).d > 0).all()
+    assert (first_ray(start=[0, 0], x=[0, 0]).d == 0).all()
+
+
+def looked(change, slope, ray=Ray.SOFT, **fields):
+    """After a scout has seen this change of f, and this slope per distance come."""
+    state = made_up(**{"ray": ray, "higher_at": np.inf, "phase": Phase.SCOUT, "g": [0, 0]} | fields)
+    return scout.after_scout(state, by(state), evaluated(state, change, [slope / state.search.t, 0]))
+
+
+def test_a_ray_is_left_once_its_level_part_begins_to_rise():
+    assert looked(0, -1e-9, Ray.IDLE, t=0.5, higher_at=1).is_in(Phase.SCOUT)
+    assert looked(1e-9, 1e-8, Ray.IDLE, t=0.5, higher_at=1).is_in(Phase.NEXT_RAY)
+
+
+def test_ground_that_rises_gently_may_be_endless_only_as_a_parabola():
+    assert looked(1e-8, 2e-8).check.rise == pytest.approx(1e-8)
+    assert looked(1e-8, 8e-8).check.rise == np.inf
+
+
+def test_such_a_parabola_is_an_asymptote_if_f_rises_far_more_steeply_behind():
+    steep, alike = (
+        looked(change, 4 * change, Ray.SOFT_BEHIND, t=0.1, rise=1e-8, higher_at=0.2) for change in (1e-7, 1e-10)
+    )
+    assert steep.check.asymptote and not alike.check.asymptote
+
+
+def test_f_cannot_rise_by_more_than_its_own_value_whatever_its_slope():
+    assert looked(0, 1e-20, fun=0).check.rise == 0
+
+
+@pytest.mark.parametrize(("strides", "slope", "endless"), [(2, 0, True), (0, 0, False), (2, 1e-6, False)])
+def test_in_noise_only_long_steps_and_a_level_slope_show_an_asymptote(strides, slope, endless):
+    assert (looked(0, slope, t=1 / 30, noise=1e-8, strides=strides).check.rise < np.inf) == endless
+
+
+def test_a_look_that_gains_more_than_newtons_step_replaces_it():
+    check = looked(-1e-8, -1e-8, gain=1e-9).check
+    assert_allclose([*check.z, check.gain], [1, 0, 1e-8], rtol=1e-6)
+
+
+def test_a_step_too_short_to_count_is_a_stall():
+    short, long = (made_up(d=[step, 0], fun=0.5) for step in (1e-12, 1e-9))
+    assert stall.after_step(METHOD, short)[1] and not stall.after_step(METHOD, long)[1]
+
+
+def stalled_again(**fields):
+    state = made_up(**{"reason": Reason.SETTLED, "f_stall": 1 + 1e-9, "gnorm_stall": 1e-9, "gnorm": 1e-9} | fields)
+    return stall._check_or_end(EPS, by(state), state)
+
+
+@pytest.mark.parametrize(("fields", "kept"), [({}, True), ({"f_stall": 1.1}, False), ({"d": [1e-6, 0]}, False)])
+def test_an_asymptote_is_remembered_unless_f_has_fallen_far_or_the_steps_have_shrunk(fields, kept):
+    assert stalled_again(asymptote=True, **fields).check.asymptote == kept
+
+
+def test_a_halved_gradient_reopens_a_failure_but_no_success():
+    assert stalled_again(f_stall=1, gnorm=1e-10).done
+    assert stalled_again(f_stall=1, gnorm=1e-10, reason=Reason.UNREALISED).running
+
+
+def test_with_no_step_to_try_the_run_ends():
+    for z, ends in (([0, 0], True), ([0.1, 0], False)):
+        state = made_up(z=z, gain=0.1, left=0.1)
+        assert stall._scout_or_end(METHOD, by(state), state).done == ends
+
+
+@pytest.mark.parametrize(
+    ("foreseen", "strides", "kept"), [(1, 0, True), (100, 0, False), (0.01, 0, False), (100, 2, True)]
+)
+def test_h_is_kept_if_it_foresaw_the_gain_or_the_run_was_not_stuck(foreseen, strides, kept):
+    state = made_up(g=[1, 0], Hg=[2 * foreseen, 0], gain=1, strides=strides)
+    assert stall.advice(METHOD, state).keeps_H == kept
+
+
+def response(change, y, **fields):
+    state = made_up(**{"g": [0, 0], "d": [6e-6, 6e-6], "lengths": [6e-6, 6e-6]} | fields)
+    return state, survey.response(state, evaluated(state, change, state.g + y))
+
+
+def surveyed(change, y, **fields):
+    return survey.after_survey(EPS, *response(change, y, **fields)).check
+
+
+def test_a_slope_that_is_not_finite_tells_nothing_of_its_own_unknown_alone():
+    assert response(0, [1e-6, np.nan])[1].y.tolist() == [1e-6, 0]
+
+
+def test_a_jump_that_is_small_only_beside_a_constant_is_no_noise():
+    assert response(1, [0, 0], fun=1e6, f0=2e6)[1].noise == 1
+    assert response(1, [0, 0], fun=1e6, f0=1e6 + 1)[1].noise == 0
+
+
+def test_a_curvature_that_is_zero_by_chance_does_not_give_a_huge_unit():
+    units = surveyed(2e-11, [6e-6, 0]).units
+    assert 1 < units[1] / units[0] < 100
+
+
+def test_the_probes_are_longer_in_noise():
+    quiet, noisy = (surveyed(3.6e-11 + noise, [6e-6, 6e-6]).lengths for noise in (0, 1e-8))
+    assert (noisy > 10 * quiet).all()
+
+
+def test_an_unknown_that_is_all_but_on_a_maximum_is_moved_off_it_and_its_fall_is_no_noise():
+    check = surveyed(-1e-9, [6e-6, -6e-6], x=[1, 1e-9], g=[0, -1e-9])
+    assert check.z[0] == 0 and check.z[1] > 0 and check.noise == 0
+
+
+def test_a_run_that_began_at_its_minimum_takes_the_size_of_f_from_the_curvature():
+    assert by(made_up(f0=1, variation=50)).size == 0.5
+
+
+def test_a_constant_makes_the_tolerance_finer_even_if_its_rounding_is_seen_as_noise():
+    plain, shifted = made_up(f0=2), made_up(fun=1e6, f0=1e6 + 1, noise=1e6 * EPS)
+    assert by(shifted).tolerance < 1e-3 * by(plain).tolerance
