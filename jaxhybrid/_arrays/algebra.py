@@ -26,6 +26,16 @@ def floats_of(dtype: Any) -> Floats:
     return Floats(float(info.eps), float(info.tiny), float(info.max), info.maxexp)
 
 
+def at_most(value: Array, limit: Number) -> Array:
+    """The lesser of the two; the limit where the value is NaN."""
+    return xp.where(value < limit, value, limit)
+
+
+def at_least(value: Array, limit: Number) -> Array:
+    """The greater of the two; the limit where the value is NaN."""
+    return xp.where(value > limit, value, limit)
+
+
 def total(v: Array) -> Array:
     return xp.total(v)
 
@@ -80,3 +90,8 @@ def vecmat(v: Array, matrix: Array) -> Array:
 
 def outer(u: Array, v: Array) -> Array:
     return u[:, None] * v[None, :]
+
+
+def differences(v: Array) -> Array:
+    """The matrix of vᵢ − vⱼ."""
+    return v[:, None] - v[None, :]

@@ -52,12 +52,6 @@ def minimum(a: Any, b: Any) -> Any:
     return where(a <= b or a != a, a, b)
 
 
-def fmin(a: Any, b: Any) -> Any:
-    if type(a) is ndarray or type(b) is ndarray:
-        return np.fmin(a, b)
-    return where(a <= b or b != b, a, b)
-
-
 def clip(value: Any, low: Any, high: Any) -> Any:
     return minimum(maximum(value, low), high)
 

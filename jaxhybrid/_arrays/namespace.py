@@ -12,8 +12,8 @@ from jaxhybrid._arrays import for_numpy, for_xla, lockstep, sharding
 
 # These are as in NumPy.
 _STANDARD = """
-    arange asarray bool_ broadcast_arrays broadcast_to clip concatenate diag exp2 eye fmax fmin full full_like int32
-    isfinite isnan linalg maximum minimum nan_to_num nextafter ones sign sin sqrt stack sum zeros
+    arange asarray bool_ broadcast_arrays broadcast_to clip concatenate diag exp2 eye full full_like int32 isfinite
+    isnan linalg maximum minimum nan_to_num nextafter ones sign sin sqrt stack sum zeros
 """
 _FOR_XLA = """
     all_finite any_of code dot dots each_column exp is_among largest log matmul matvec norm_and_dots rows select

@@ -5,7 +5,7 @@ Derivatives need no more than this test. Standard errors begin with it, and then
 
 from jax import Array
 
-from jaxhybrid._arrays import largest, norm, xp
+from jaxhybrid._arrays import at_most, largest, norm, xp
 
 # Eigenvalues below this many ε of the largest are lost in its rounding.
 _RESOLVED = 16
@@ -21,5 +21,5 @@ def is_flat(values: Array, w: Array, x: Array, g: Array, eps: float) -> Array:
 
     Along a symmetry that is curved, such as a rotation, the eigenvalue is about ‖g‖ over the radius.
     """
-    from_gradient = xp.fmin(10 * norm(w * g) / norm(x / w), eps**0.5)
+    from_gradient = at_most(10 * norm(w * g) / norm(x / w), eps**0.5)
     return abs(values) <= rounding_of(values, eps) + xp.where(norm(g) > 0, from_gradient, 0)

@@ -5,10 +5,11 @@ from typing import Any
 
 from jax import Array
 
-from jaxhybrid._arrays import all_finite, dot, floats_of, norm_and_dots, total, xp
+from jaxhybrid._arrays import all_finite, at_most, dot, floats_of, norm_and_dots, total, xp
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import bounds, check, gtol
+from jaxhybrid._solver import bounds, gtol
+from jaxhybrid._solver.check import stall
 from jaxhybrid._solver.state import Phase, Point, Progress, State, search_along
 from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid._solver.unbounded import is_unbounded
@@ -25,7 +26,7 @@ def rule_of(stop: Stopping) -> Any:
     `takes` may accept a trial that the search has refused. `after_pass` may end the run at any evaluation.
     `after_step` notices a stall, and `after_stall` ends the run or has it restart, as `advice` says.
     """
-    return check if stop.gtol is None else gtol
+    return stall if stop.gtol is None else gtol
 
 
 def between_searches(method: Method, state: State, point: Point, ready: Array) -> State:
@@ -86,4 +87,4 @@ def _first_length(method: Method, state: State) -> Array:
     at_stake = xp.maximum(abs(state.fun), total(abs(state.g * state.x)))
     short = _BOLDEST * at_stake / state.gnorm
     least = method.stopping.eps**0.5 * abs(state.x)
-    return xp.where((short > 0) & (short < 1), short, xp.maximum(1, xp.fmin(xp.sqrt(dot(least, least)), total(least))))
+    return xp.where((short > 0) & (short < 1), short, xp.maximum(1, at_most(xp.sqrt(dot(least, least)), total(least))))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import Number, norm, xp
+from jaxhybrid._arrays import Number, at_most, norm, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
@@ -224,7 +224,7 @@ def within_reach(stop: Stopping, state: State) -> State:
     """A scout goes no further than `max_step`, since the run may follow it."""
     if stop.max_step is None:
         return state
-    t = xp.where(state.is_in(Phase.SCOUT), xp.fmin(state.search.t, stop.max_step / norm(state.d)), state.search.t)
+    t = xp.where(state.is_in(Phase.SCOUT), at_most(stop.max_step / norm(state.d), state.search.t), state.search.t)
     return state._replace(search=state.search._replace(t=t))
 
 

@@ -131,3 +131,11 @@ def test_a_search_that_never_settles_for_less_leaves_a_maximum_at_once():
 def test_an_asymptote_may_hold_more_than_a_minimum_would_before_f_dissolves():
     found = benchmark_fits("negative-binomial", [0, 6, 9, 15, 18], "float64")
     assert all(res.success and res.asymptote for res in found)
+
+
+def test_an_exact_fit_succeeds_again_from_its_own_solution():
+    """f has no fall to measure its zero against, but Newton's step is lost in the rounding of x."""
+    for seed in range(6):
+        fun, x0, args = problem("two-decays", seed, "float32")
+        with jax.enable_x64(False):
+            assert jh.minimize(fun, jh.minimize(fun, x0, args).x, args).success

@@ -4,7 +4,7 @@ H cannot say: in a narrow valley it is too small in just the direction that stil
 ∇²f z = −g afresh, by conjugate gradients. Each product is a difference of gradients, and H only preconditions.
 """
 
-from jaxhybrid._arrays import dot, dots, largest, xp
+from jaxhybrid._arrays import at_least, at_most, dot, dots, largest, xp
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.check.survey import Response
 from jaxhybrid._solver.check.yardsticks import CHANCE, CLEARLY, FAR, FLATS, PROBES, WELL, Yardsticks
@@ -20,7 +20,7 @@ def next_probe(method: Method, state: State, by: Yardsticks) -> State:
     p = xp.where(check.freedom > 0, dot(Mr, check.turn) * state.d - Mr, 0)  # Hestenes and Stiefel's form
     length, left, to_zero = largest(p / check.lengths), dot(abs(r), check.freedom), CHANCE * check.gain >= by.size
 
-    enough = xp.maximum(by.visible, by.tolerance / WELL) * xp.fmin(by.size / abs(state.fun), 1) ** 2
+    enough = xp.maximum(by.visible, by.tolerance / WELL) * at_most(by.size / abs(state.fun), 1) ** 2
     enough += check.gain / CLEARLY + xp.where(to_zero, by.zero, 0)
     if rtol is not None:
         enough += rtol * xp.where(to_zero, rtol * state.drop, by.size / 2)
@@ -33,7 +33,7 @@ def next_probe(method: Method, state: State, by: Yardsticks) -> State:
         p / length,
         1,
         phase,
-        left=xp.fmin(check.left, left),
+        left=at_most(left, check.left),
         z=xp.where(dot(state.g, check.z) > 0, -check.z, check.z),
     )
 
@@ -47,7 +47,7 @@ def after_probe(state: State, seen: Response) -> State:
     alpha, turn = xp.where(inside, -slope / curvature, 0), xp.where(inside, y / curvature, 0)
     z = check.z + xp.where(inside, alpha, -xp.sign(slope) * reach / CLEARLY) * s
     check = check._replace(z=z, r=check.r + alpha * y, turn=turn, gain=check.gain - alpha * slope / 2)
-    flat_gain = xp.fmax(check.flat_gain, xp.where(inside, 0, reach * steepness))
+    flat_gain = at_least(xp.where(inside, 0, reach * steepness), check.flat_gain)
     flats = check.flats + xp.code(inside, 0, 1)
     check = check._replace(flat_gain=flat_gain, flats=flats, noise=xp.maximum(check.noise, seen.noise))
     return look_at(state._replace(check=check), s, 1, Phase.NEXT_PROBE, looks=check.looks + 1)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxhybrid._arrays import any_of, dot, xp
+from jaxhybrid._arrays import any_of, at_least, dot, xp
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.check import newton, scout, survey
 from jaxhybrid._solver.check import yardsticks as c
@@ -65,7 +65,7 @@ def after_stall(method: Method, state: State, point: Point, ready: Array) -> Sta
     state = during(Phase.PROBE, lambda state: newton.after_probe(state, seen), state)
     state = during(Phase.SURVEY, lambda state: survey.after_survey(stop.eps, state, seen), state)
     by = c.measure(stop, state)
-    steepest = xp.fmax(state.check.steepest, dot(abs(point.g), by.sizes))
+    steepest = at_least(dot(abs(point.g), by.sizes), state.check.steepest)
     state = state._replace(check=state.check._replace(steepest=steepest))
     state = during(Phase.SCOUT, lambda state: scout.after_scout(state, by, point), state)
     state = during(Phase.STALLED, lambda state: _check_or_end(stop.eps, by, state), state, running & ready)

@@ -4,9 +4,21 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import any_of, dot, largest, total, xp
+from jaxhybrid._arrays import any_of, at_least, at_most, differences, dot, largest, total, xp
 from jaxhybrid._solver import bounds
-from jaxhybrid._solver.check.yardsticks import CLEARLY, FAR, LENIENT, MATERIAL, PROBE, STRIDE, SURVEYS, WELL, share
+from jaxhybrid._solver.check.yardsticks import (
+    CLEARLY,
+    FAR,
+    LENIENT,
+    MATERIAL,
+    PAIRWISE,
+    PROBE,
+    STRIDE,
+    SURVEYS,
+    WELL,
+    share,
+    size_of_f,
+)
 from jaxhybrid._solver.state import Phase, Point, State, first_sizes, look_at
 
 
@@ -42,20 +54,20 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
     units = lengths / xp.sqrt(xp.where(bent > 0, bending + bent / (FAR * max(x.size, 1)), scale * probe**2))
     lost = ~(abs(seen.change) <= limit + bent + abs(dot(state.g, seen.s)))  # f has left the range of its curvature
     # An unknown is as large as the move that would change f by its own size, unless even its start was smaller.
-    least = xp.where(lost, check.least_sizes, xp.fmin(xp.sqrt(scale) * units, first_sizes(state.marks.x0)))
+    least = xp.where(lost, check.least_sizes, at_most(xp.sqrt(scale) * units, first_sizes(state.marks.x0)))
     if state.bounds is not None:  # off a bound whose slope is not known, the move must skip nothing that matters
         limit = xp.where(state.bounds.is_blind(state.x), share(MATERIAL, eps) * (f + eps * scale), limit)
     fitting = lengths * xp.where(lost, 1 / FAR, xp.sqrt(limit / bending))
-    fitting, first = xp.maximum(xp.fmin(fitting, probe * xp.maximum(x, least)), CLEARLY * eps * x), check.error == 0
+    fitting, first = xp.maximum(at_most(fitting, probe * xp.maximum(x, least)), CLEARLY * eps * x), check.error == 0
     again = first & (check.looks < SURVEYS) & (largest(fitting / lengths + lengths / fitting) > CLEARLY)
     # A large error is noise, unless it doubles with the move. Then f has a slope that the gradient lacks.
     doubted = first & ~again & (WELL * abs(seen.error) > probe * xp.maximum(f, variation / CLEARLY))
     wrong, error = WELL * abs(seen.error - 2 * check.error) < abs(check.error), xp.where(doubted, seen.error, 0)
-    above_noise = xp.fmax(1, xp.minimum(xp.sqrt(FAR * seen.noise / bent), STRIDE / probe))
+    above_noise = at_least(xp.minimum(xp.sqrt(FAR * seen.noise / bent), STRIDE / probe), 1)
     fitting, again = xp.where(doubted, 2 * lengths, fitting * xp.where(again, 1, above_noise)), again | doubted
 
+    state = state._replace(check=check._replace(units=units, variation=variation, wrong=wrong, error=error))
     state = _for_probes(eps, state, seen, bending, fitting, least)
-    state = state._replace(check=state.check._replace(units=units, variation=variation, wrong=wrong, error=error))
     phase, looks = xp.code(again, Phase.SURVEY, Phase.NEXT_PROBE), xp.code(again, check.looks + 1, 0)
     return look_at(state, state.d * (fitting / lengths), 1, phase, looks=looks, lengths=fitting, least_sizes=least)
 
@@ -76,4 +88,18 @@ def _for_probes(eps: float, state: State, seen: Response, bending: Array, fittin
     z, flats, noise = xp.where(concave, WELL * seen.s, 0), any_of(concave), seen.noise
     check = state.check.before_probes()._replace(z=z, flats=flats.astype(xp.int32), noise=xp.where(flats, 0, noise))
     check = check._replace(freedom=freedom, cancels=cancels, stakes=(g + y * sizes / lengths) * sizes)
-    return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g, 0)))
+    across, size = _across_symmetry(probe, state, seen.y), size_of_f(state)
+    faint = at_most(share(MATERIAL, eps) * size / dot(abs(across), freedom), 1)  # just enough to be worth probing
+    return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g + faint * across, 0)))
+
+
+def _across_symmetry(probe: float, state: State, y: Array) -> Array:
+    """A run keeps any symmetry of its start, which may hold it on a saddle. This slope leads the probes across it.
+
+    It lies on unknowns that began equal and still are, and on those that are at zero without a slope.
+    """
+    x, x0, across = state.x, state.marks.x0, 0
+    if x.size <= PAIRWISE:
+        alike = (abs(differences(x)) <= probe / FAR * abs(x)[None, :]) & (x0[:, None] == x0[None, :])
+        across = xp.sum(xp.where(alike, differences(y), 0), axis=1)
+    return xp.where((x == 0) & (state.g == 0), y, across)

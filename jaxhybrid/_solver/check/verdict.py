@@ -34,7 +34,7 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     settled = believed & (gain + check.left / WELL <= by.tolerance)
     zero = vanished | (endless & by.faint) | (short & to_zero & (check.left <= f + by.zero))
     far_off = xp.where(endless, CHANCE * by.level, CLEARLY * by.tolerance)
-    noise = believed & (gain <= xp.where(short, LENIENT * by.size + by.visible, far_off))
+    noise = believed & ((gain <= xp.where(short, LENIENT * by.size + by.visible, far_off)) | (step <= stop.eps))
     noise &= check.left <= CHANCE * LENIENT * by.size + WELL * xp.minimum(by.visible, by.tolerance)
     reason = xp.code(zero, Reason.ZERO, xp.code(noise, Reason.NOISE, Reason.UNREALISED))
     reason, near = xp.code(settled, Reason.SETTLED, reason), zero | noise | by.faint | (gain <= much)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import largest, xp
+from jaxhybrid._arrays import at_least, largest, xp
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.state import State
 
@@ -24,6 +24,7 @@ SHORT, STRIDE = 3e-3, 0.01  # a Newton step to believe; a step that is too long 
 # Counts
 PATIENCE, STRIDES = 4, 2
 SURVEYS, PROBES, FLATS, LOOKS = 6, 15, 3, 8
+PAIRWISE = 500  # the most unknowns that are compared each with each
 
 
 class Yardsticks(NamedTuple):
@@ -42,15 +43,18 @@ class Yardsticks(NamedTuple):
 
 def measure(stop: Stopping, state: State) -> Yardsticks:
     eps, check, f = stop.eps, state.check, abs(state.fun)
-    visible = CHANCE * xp.maximum(eps * f, check.noise)
-    size = xp.minimum(f, xp.maximum(state.drop, check.variation / FAR))
+    visible, size = CHANCE * xp.maximum(eps * f, check.noise), size_of_f(state)
     # A constant coarsens the values of f, but leaves its gradient as good as ever.
-    tolerance = xp.fmax(share(MATERIAL, eps) * size * (size / f), CHANCE * (check.noise - CHANCE * eps * (f - size)))
+    tolerance = at_least(share(MATERIAL, eps) * size * (size / f), CHANCE * (check.noise - CHANCE * eps * (f - size)))
     level = xp.maximum(visible, (share(LEVEL, eps) + (0 if stop.rtol is None else stop.rtol / CLEARLY)) * size)
     zero, noisy = share(ZERO, eps) * xp.minimum(abs(state.marks.f0), 1), check.noise > FAR * eps * f
     return Yardsticks(
         state.sizes, size, visible, tolerance=tolerance, level=level, zero=zero, faint=LENIENT * f <= zero, noisy=noisy
     )
+
+
+def size_of_f(state: State) -> Array:
+    return xp.minimum(abs(state.fun), xp.maximum(state.drop, state.check.variation / FAR))
 
 
 def share(pair: tuple[float, float], eps: float) -> float:
