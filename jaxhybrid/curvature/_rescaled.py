@@ -112,12 +112,13 @@ class Rescaled(Curvature):
             D = D.learned(s / length, y / length, length**-2, opening & (length > 0) & (length < inf))
         scale = dot(s, s / D.shape)
         usable = opening & (scale > 0) & (scale < inf)
-        if self.conjugate:  # the last row of U is still the last step
-            s_last, y_last = (xp.rows(rows, xp.maximum(H.count - 1, 0), 1)[0] for rows in (H.U, H.Y))
+        row = xp.arange(len(H.U), dtype=xp.int32)
+        if self.conjugate:  # the last row of U is still the last step. To slice it out would have XLA copy U and Y
+            s_last, y_last = (vecmat((row == H.count - 1).astype(s.dtype), rows) for rows in (H.U, H.Y))
             alpha, beta, b = conjugating(s, y, s_last, y_last, H.count > 0)
             s, y = (s - alpha * s_last) / xp.sqrt(b), (y - beta * y_last) / xp.sqrt(b)
         s, y = xp.where(usable, s, 0), xp.where(usable, y, 0)
-        new = xp.arange(len(H.U), dtype=xp.int32) == H.count
+        new = row == H.count
         U, Y = H.U + outer(new.astype(s.dtype) - matvec(H.U, y), s), xp.where(new[:, None], y[None, :], H.Y)
         D = D._replace(scale=xp.where(usable, scale, D.scale))
         return Opening(U, Y, D, count=H.count + usable.astype(xp.int32), later=H.later)
