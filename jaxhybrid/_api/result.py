@@ -66,7 +66,8 @@ class Result:
         }
         messages: Any = np.frompyfunc(lambda code, *own: message(Status(code), *own, **facts), 4, 1)
         reason = Reason.UNKNOWN if self._reason is None else self._reason
-        return messages(*map(np.asarray, (self.status, reason, self.asymptote, self._at_floor)))
+        at_floor = np.asarray(self._at_floor) & (np.asarray(self.nfev) > 0)  # a run that never began has no gradient
+        return messages(*map(np.asarray, (self.status, reason, self.asymptote)), at_floor)
 
     def __repr__(self) -> str:
         return describe(self)

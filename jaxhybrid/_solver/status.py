@@ -124,7 +124,10 @@ _MESSAGES = {
 
 _REASONS = {
     Reason.GTOL: "Converged: the norm of the gradient is within `gtol`.",
-    Reason.STATIONARY: "Converged at the start: there is no slope to follow.",
+    Reason.STATIONARY: (
+        "Converged at the start, where f is zero and has no slope. Nothing else was tried: if f can be negative, "
+        "start elsewhere."
+    ),
     Reason.CORNER: "Converged: every unknown is held by a bound.",
     Reason.SETTLED: "Converged: Newton's step would not lower f materially.",
     Reason.RTOL: "Converged: the decrease of f that remains is within `rtol`.",

@@ -77,6 +77,7 @@ def test_a_batch_ends_in_time(options):
     assert np.isin(runs.status, [jh.Status.CONVERGED, jh.Status.MAXTIME]).all() and runs.status[-1] == jh.Status.MAXTIME
     assert_allclose(runs.fun[~waiting], jax.vmap(rosenbrock)(runs.x[~waiting]), atol=1e-12)
     assert (runs.fun[waiting] == np.inf).all() and (runs.x[waiting] == X0).all()
+    assert "time limit" in runs.message[-1]
 
 
 def test_a_run_that_is_out_of_time_has_no_derivative():
