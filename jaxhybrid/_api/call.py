@@ -8,7 +8,7 @@ import jax
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import xp
-from jaxhybrid._arrays.sharding import is_on_one_device, placed_like, varying_axes
+from jaxhybrid._arrays.sharding import is_on_one_device, is_split, placed_like, varying_axes
 from jaxhybrid._drivers.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._methods.method import Method
@@ -68,6 +68,7 @@ def prepare_call(
         objective.eps,
         inherited=model_of(hess_inv0) or model_of_state(H),
         cost=(lambda: objective.flops) if may_be_dense(layout.size, copies) else None,
+        split=is_split(x),
         **rest,
     )
 

@@ -94,4 +94,4 @@ def outer(u: Array, v: Array) -> Array:
 
 def differences(v: Array) -> Array:
     """The matrix of vᵢ − vⱼ."""
-    return v[:, None] - v[None, :]
+    return v[:, None] - xp.gathered(v)[None, :]

@@ -145,7 +145,7 @@ def quorum(waiting: Any, busy: Any, age: Any) -> Any:
     return np.True_
 
 
-if_any, most = when, constant
+if_any, most, gathered = when, constant, constant
 
 
 def each_column(function: Callable[[ndarray], ndarray], columns: ndarray) -> ndarray:

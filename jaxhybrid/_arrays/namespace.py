@@ -26,6 +26,7 @@ _ON_JAX: dict[str, Any] = {
     "cond": sharding.cond,
     "constant": lax.stop_gradient,
     "fori_loop": lax.fori_loop,
+    "gathered": sharding.gathered,
     "if_any": lockstep.if_any,
     "most": lockstep.most,
     "quorum": lockstep.quorum,

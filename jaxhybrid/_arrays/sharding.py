@@ -50,6 +50,18 @@ def zeros_like(x: Array) -> Array:
     return jnp.zeros_like(x) if jax.typeof(x).sharding.mesh.empty else jnp.where(False, x, 0)
 
 
+def is_split(arrays: Any) -> bool:
+    """Whether the type of any of these arrays says that each device holds only a part of it."""
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(arrays))
+    return any(s.mesh.shape[axis] > 1 for s in shardings for axis in jax.tree.leaves(tuple(s.spec)))
+
+
+def gathered(v: Array) -> Array:
+    """A vector that is whole on each device."""
+    sharding = jax.typeof(v).sharding
+    return v if sharding.spec[0] is None else jax.reshard(v, sharding.update(spec=jax.P(None)))
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """Inside `shard_map`, the axes of the mesh along which these arrays may differ."""
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))

@@ -38,15 +38,17 @@ def tailor(
     memory: Memory = None,
     inherited: Curvature | None = None,
     cost: Callable[[], float] | None = None,
+    split: bool = False,
     **limits: Any,
 ) -> Method:
     """`method` with everything decided for n unknowns.
 
     `inherited` is the model of an H that the run starts from, and `cost` counts the operations of one evaluation,
-    where that may decide on H. `limits` are fields of `Stopping`; None defers to the method.
+    where that may decide on H. x is `split` if its type spreads it over devices, which no matrix can follow.
+    `limits` are fields of `Stopping`; None defers to the method.
     """
     costly = cost is not None and n > _DENSE_UP_TO and cost() >= n * n
-    if isinstance(method, str) and inherited is None and memory is None and all(v is None for v in limits.values()):
+    if isinstance(method, str) and not split and all(v is None for v in (inherited, memory, *limits.values())):
         return _with_defaults(method, n, dtype, eps, costly)
     method = resolve(method)
     given = {name: value for name, value in limits.items() if value is not None}
@@ -55,7 +57,13 @@ def tailor(
     stop = method.stopping.replace(eps=eps, **given)
     maxiter = min(20_000 + 20 * n, 1_000_000) if stop.maxiter is None else _count(stop.maxiter)
     maxfev = _count(stop.maxfev) if stop.maxfev is not None else 100_000_000
-    curvature = _choose_memory(method, n, memory, inherited, costly)
+    suits_dense = not split and (n <= _DENSE_UP_TO or (costly and method.rescaled))
+    curvature = _choose_memory(method, n, memory, inherited, suits_dense)
+    if curvature.is_dense and split:
+        raise ValueError(
+            "`x0` is sharded along an explicit axis, which a dense H cannot follow. Replicate it, or use limited "
+            "memory: leave `memory` unset, with a method of the BFGS family."
+        )
     if curvature.is_dense:
         # The matrix, its update and the returned copy exist at once.
         refuse_beyond_memory(
@@ -98,7 +106,7 @@ def _count(budget: Any) -> Any:
     return budget if isinstance(budget, jax.core.Tracer) else int(min(budget, _MOST_STEPS))
 
 
-def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature | None, costly: bool) -> Curvature:
+def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature | None, suits_dense: bool) -> Curvature:
     """The method's own model, unless it has none or `memory` asks for another kind."""
     pairs = isinstance(memory, numbers.Integral) and not isinstance(memory, bool) and memory >= 1
     if not (pairs or memory is None or (isinstance(memory, str) and memory == "dense")):
@@ -121,6 +129,6 @@ def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature 
     rescaled = Rescaled(method.conjugate and n > _DENSE_UP_TO, method.diagonal and n > _DENSE_UP_TO)
     if inherited is not None and (memory is None or inherited.is_dense):
         return rescaled if type(inherited) is Rescaled else inherited
-    if memory is not None or n <= _DENSE_UP_TO or (costly and method.rescaled):
+    if memory is not None or suits_dense:
         return rescaled if method.rescaled and n >= RESCALED_FROM else Dense()
     return limited.replace(pairs=min(max(_PAIR_ENTRIES // n, _FEWEST_PAIRS), _MOST_PAIRS))

@@ -130,12 +130,12 @@ def _chosen(state: State, point: Point, accepted: Array, accept: Accept, retry: 
 
 def within_budget(method: Method, state: State) -> State:
     """End a run that has met `gtol` or used up a budget."""
-    stop, status = method.stopping, state.status
+    stop, status, running = method.stopping, state.status, state.running
     assert stop.maxiter is not None and stop.maxfev is not None, "`tailor` sets the budgets"
-    status = xp.code(state.running & (state.nfev >= stop.maxfev), Status.MAXFEV, status)
+    status = xp.code(running & (state.nfev >= stop.maxfev), Status.MAXFEV, status)
     # The check may still confirm the last iteration that the budget allows.
     last = (state.nit >= stop.maxiter) & state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH, Phase.NUDGE)
-    status = xp.code(state.running & last, Status.MAXITER, status)
+    status = xp.code(running & last, Status.MAXITER, status)
     return rule_of(stop).after_pass(method, state._replace(status=status))
 
 

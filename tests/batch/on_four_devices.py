@@ -107,6 +107,16 @@ def test_limited_memory_never_gathers_a_vector(kind):
     assert found and all(kind == "all-reduce" and size <= 80 for kind, size in found)
 
 
+def test_a_short_sharded_x_needs_no_keyword_and_a_dense_h_for_it_is_refused():
+    x0, lower = (split(array, AxisType.Explicit) for array in (np.zeros(16), np.linspace(-1, 2, 16)))
+    res = jh.minimize(distance, x0, 1.0, lower=lower)
+    assert res.success and res.x.sharding.shard_shape((16,)) == (4,)
+    assert_allclose(res.x, np.maximum(np.linspace(-1, 2, 16), 1))
+    for options in ({"memory": "dense"}, {"method": "dfp"}):
+        with pytest.raises(ValueError, match="`x0` is sharded along an explicit axis"):
+            jh.minimize(distance, x0, 1.0, **options)
+
+
 def test_bounds_on_a_sharded_x_gather_no_vector():
     n = 4096
     lower = np.linspace(-1, 1.5, n)

@@ -100,6 +100,6 @@ def _across_symmetry(probe: float, state: State, y: Array) -> Array:
     """
     x, x0, across = state.x, state.marks.x0, 0
     if x.size <= PAIRWISE:
-        alike = (abs(differences(x)) <= probe / FAR * abs(x)[None, :]) & (x0[:, None] == x0[None, :])
+        alike = (abs(differences(x)) <= probe / FAR * abs(x)[:, None]) & (differences(x0) == 0)
         across = xp.sum(xp.where(alike, differences(y), 0), axis=1)
     return xp.where((x == 0) & (state.g == 0), y, across)
