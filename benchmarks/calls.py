@@ -1,5 +1,6 @@
 """What an eager call costs in time and memory, when the function or its data changes from call to call."""
 
+import functools
 import gc
 import sys
 import time
@@ -56,11 +57,13 @@ def _seconds(work: Callable[[], object]) -> float:
 
 def main() -> None:
     fun, x0 = rosenbrock(2), jnp.array([-1.2, 1.0])
+    early, late = (_seconds(functools.partial(jh.minimize, fun, x0, jit=jit)) for jit in (False, True))
     # A new lambda each time, since JAX would remember the trace of a function that it has seen.
-    solve, trace = _seconds(lambda: jh.minimize(fun, x0)), _seconds(lambda: jax.make_jaxpr(lambda x: fun(x))(x0))
+    trace = _seconds(lambda: jax.make_jaxpr(lambda x: fun(x))(x0))
     report.publish(
         "calls",
-        f"An eager solve of Rosenbrock takes {1e3 * solve:.2f} ms: {solve / trace:.1f} times one `jax.make_jaxpr`.",
+        f"An eager solve of Rosenbrock takes {1e3 * early:.1f} ms while it runs on NumPy. Once it is compiled it takes "
+        f"{1e3 * late:.1f} ms: {late / trace:.1f} times one `jax.make_jaxpr`.",
         *_growth("A new lambda with new data and a new ridge in each call", _new_data, 1000),
         *_growth("A different program in each call", _new_program, 300),
     )
