@@ -125,8 +125,8 @@ _MESSAGES = {
 _REASONS = {
     Reason.GTOL: "Converged: the norm of the gradient is within `gtol`.",
     Reason.STATIONARY: (
-        "Converged at the start, where f is zero and has no slope. Nothing else was tried: if f can be negative, "
-        "start elsewhere."
+        "Converged at the start: there is no slope to follow. No other point was tried, so if this may be a maximum "
+        "or a saddle, start elsewhere."
     ),
     Reason.CORNER: "Converged: every unknown is held by a bound.",
     Reason.SETTLED: "Converged: Newton's step would not lower f materially.",
