@@ -172,30 +172,28 @@ def is_among(value: Array, codes: tuple[int, ...]) -> Array:
 
 
 def exp(v: Array) -> Array:
-    return computed_once(jnp.exp(v))
+    return lax.optimization_barrier(jnp.exp(v))
 
 
 def log(v: Array) -> Array:
-    return computed_once(jnp.log(v))
+    return lax.optimization_barrier(jnp.log(v))
 
 
 def rounded(value: Array, dtype: Any) -> Array:
     """`value` in a coarser dtype, a step that XLA might otherwise skip."""
-    return computed_once(value.astype(dtype))
+    return lax.optimization_barrier(value.astype(dtype))
 
 
-def never_copied(value: Array) -> Array:
-    """`computed_once` for a costly number or flag. JAX 0.10 copies formulas across a barrier, but never a division."""
+def computed_once(value: Array) -> Array:
+    """A number or flag, computed in one place. XLA would compile a copy of its formula for each result that uses it.
+
+    JAX 0.10 copies formulas across a barrier, but never a division.
+    """
     number = value.astype(jnp.float32) if value.dtype == bool else value
-    number = computed_once(number / computed_once(jnp.ones_like(number)))
+    number = lax.optimization_barrier(number / lax.optimization_barrier(jnp.ones_like(number)))
     return number > 0 if value.dtype == bool else number
 
 
 def shared(value: Array) -> Array:
-    """`value`, which many results depend on. Copies of its formula could double the work of a pass in one kernel."""
-    return never_copied(jnp.asarray(value)) if IN_KERNEL.get() else value
-
-
-def computed_once(value: Tree) -> Tree:
-    """`value`, computed in one place. XLA would compile a copy of its formula for each result that uses it."""
-    return lax.optimization_barrier(value)
+    """`value`, which many results depend on. Copies of its formula slow a pass in one kernel, or in lockstep."""
+    return computed_once(jnp.asarray(value)) if IN_KERNEL.get() or IN_LOCKSTEP.get() else value

@@ -21,6 +21,8 @@ from jaxhybrid._util.trees import Tree, same_precision, setting
 
 _IN_POOL = contextvars.ContextVar("in_pool", default=False)
 _POOL_QUORUM = 0.25  # the share of its lanes that may be waiting
+# A lane waits until another is this many times as old. With 2, runs from random starts are checked in three rounds.
+_LONGEST_WAIT = 4
 
 
 def is_active() -> bool:
@@ -78,7 +80,7 @@ def _(size: Any, mapped: list[bool], value: Array) -> tuple[Array, bool]:
 def quorum(waiting: Array, busy: Array, age: Array) -> Any:
     """Whether to serve the waiting lanes now, which makes the pass dearer for all. A run on its own never waits.
 
-    A batch lasts as long as its slowest lane, so the others can wait for that; but none for longer than it has run.
+    A batch lasts as long as its slowest lane, so the others can wait for that; but none for far longer than it has run.
     In a pool, a lane that waits holds up the queue.
     """
     if not is_active():
@@ -86,7 +88,7 @@ def quorum(waiting: Array, busy: Array, age: Array) -> Any:
     if _IN_POOL.get():
         due = _share_of_lanes(waiting) >= _POOL_QUORUM
     else:
-        due = over_lanes(waiting & (2 * age <= over_lanes(jnp.where(busy, age, 0))))
+        due = over_lanes(waiting & (_LONGEST_WAIT * age <= over_lanes(jnp.where(busy, age, 0))))
     return due | ~over_lanes(busy)
 
 

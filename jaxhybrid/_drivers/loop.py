@@ -130,9 +130,9 @@ class Loop:
 
     def end(self, carry: Carry) -> Outcome:
         state, check, eps = carry.state, carry.state.check, self.objective.eps
-        checked = xp.is_among(state.status, (Status.CONVERGED, Status.NO_PROGRESS))
-        checked &= check.reason >= int(Reason.SETTLED)
-        at_most = xp.where(xp.is_among(check.reason, (Reason.ZERO, Reason.CREPT)), abs(state.fun), math.inf)
+        converged, f = state.status == int(Status.CONVERGED), abs(state.fun)
+        checked = (converged | (state.status == int(Status.NO_PROGRESS))) & (check.reason >= int(Reason.SETTLED))
+        at_most = xp.where(xp.is_among(check.reason, (Reason.ZERO, Reason.CREPT)), f, math.inf)
         return Outcome(
             x=state.x,
             fun=state.fun,
@@ -142,11 +142,11 @@ class Loop:
             status=state.status,
             nit=state.nit,
             nfev=state.nfev,
-            asymptote=check.asymptote & (state.status == int(Status.CONVERGED)),
+            asymptote=check.asymptote & converged,
             at_floor=is_at_floor(eps, state),
             reason=check.reason,
             remaining=xp.where(checked, xp.minimum(check.remaining, at_most), float(self.padding)),
-            noise=xp.where(checked, xp.maximum(check.noise, eps * abs(state.fun)), float(self.padding)),
+            noise=xp.where(checked, xp.maximum(check.noise, eps * f), float(self.padding)),
             history=carry.history,
             on_bounds=state.bounds and (state.x <= state.bounds.lower, state.x >= state.bounds.upper),
         )

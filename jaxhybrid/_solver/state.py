@@ -124,7 +124,7 @@ class Check(NamedTuple):
     higher_at: Array
     rise: Array  # of f a whole size ahead, if that counts as level; else inf
     asymptote: Array
-    looks: Array  # the evaluations in this phase, or on this ray
+    looks: Array  # the evaluations in this phase, or on this ray; below zero while probes across a symmetry are owed
     reason: Array  # the verdict
 
     @property

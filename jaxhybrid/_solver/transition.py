@@ -38,9 +38,9 @@ def initial_state(
     """The state that asks for its first evaluation, at x. `aux` gives the types of the auxiliary output."""
     box = None if limits is None else bounds.Bounds.around(x, *limits)
     x = bounds.clipped(box, x)
-    zero, zeros, count = xp.zeros((), x.dtype), xp.zeros_like(x), xp.int32(0)
+    zero, unknown, zeros, count = xp.zeros((), x.dtype), xp.full((), inf, x.dtype), xp.zeros_like(x), xp.int32(0)
     return State(
-        **Point(x, fun=zero + inf, g=zeros, gnorm=zero + inf, aux=aux, bounds=box)._asdict(),
+        **Point(x, fun=unknown, g=zeros, gnorm=unknown, aux=aux, bounds=box)._asdict(),
         H=method.model.init(x) if H is None else H,
         Hg=zeros,
         d=zeros,
@@ -101,7 +101,7 @@ def advance(
 
     stalled, running, usual = state.is_in(Phase.STALLED), state.running, state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH)
     ready = xp.quorum(stalled & running, usual & running, state.nfev)  # a batch checks its lanes together
-    rare = ~usual & running & (ready | ~stalled)
+    rare = running & ~(usual | (stalled & ~ready))
     return within_budget(method, xp.if_any(rare, lambda state: between_searches(method, state, point, ready), state))
 
 

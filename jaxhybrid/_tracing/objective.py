@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 
 from jaxhybrid._arrays import xp
-from jaxhybrid._arrays.for_xla import never_copied
+from jaxhybrid._arrays.for_xla import computed_once
 from jaxhybrid._tracing import cache, kernel, lapack
 from jaxhybrid._tracing.arguments import Binding, first_that_works
 from jaxhybrid._tracing.fingerprint import of_closed
@@ -118,7 +118,7 @@ class Objective:
         leaves = self.layout.unravel(x)
         f, gradient, aux = self.with_gradient(leaves, params)
         # Two copies of the formula of f could round differently, and a tie would then pass for a decrease.
-        return self.ravel(leaves), never_copied(jnp.asarray(f, self.dtype)), self.ravel(conjugate(gradient)), aux
+        return self.ravel(leaves), computed_once(jnp.asarray(f, self.dtype)), self.ravel(conjugate(gradient)), aux
 
     def remembered(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """`build()`, worked out once for this objective and key."""

@@ -42,7 +42,7 @@ class Diagonal(NamedTuple):
     @staticmethod
     def of(entries: Array) -> "Diagonal":
         zeros, one = xp.zeros_like(entries), xp.ones((), entries.dtype)
-        return Diagonal(shape=entries, scale=one, A=zeros, B=zeros, pairs=one - 1)
+        return Diagonal(shape=entries, scale=one, A=zeros, B=zeros, pairs=xp.zeros((), entries.dtype))
 
     def learned(self, s: Array, y: Array, gamma: Array, usable: Array) -> "Diagonal":
         """After a pair with ‖y‖ = 1 and sᵀy = γ, if it is usable."""

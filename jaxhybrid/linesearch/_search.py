@@ -38,11 +38,11 @@ class Search(NamedTuple):
     @staticmethod
     def begin(f: Array, slope: Array, t: Number, t_max: Number) -> "Search":
         zero = xp.zeros_like(f)
-        start, beyond = Sample(zero, f, slope), Sample(zero + inf, zero, zero)
-        t = xp.minimum(zero + t, t_max)
+        start, beyond = Sample(zero, f, slope), Sample(xp.full_like(f, inf), zero, zero)
+        t_max = xp.asarray(t_max, zero.dtype)
         return Search(
-            t,
-            t_max=zero + t_max,
+            xp.minimum(zero + t, t_max),
+            t_max=t_max,
             start=start,
             lo=start,
             hi=beyond,
@@ -95,7 +95,8 @@ class LineSearch(Part):
         # Inside a bracket, a trial that repeats the lower end has met the spacing of the floats of x.
         repeats = (trial.f == search.lo.f) & (trial.slope == search.lo.slope) & (hi.t < inf)
         narrow = hi.t - lo.t < 1e-3 * lo.t
-        spent = repeats | narrow | ~((lo.t < t) & (t < hi.t)) | (search.trials + 1 >= self.max_trials)
+        trials = search.trials + 1
+        spent = repeats | narrow | ~((lo.t < t) & (t < hi.t)) | (trials >= self.max_trials)
         settling = spent & (t_best > 0)
         failed = search.settling | (spent & ~settling)
         t = xp.where(settling, t_best, t)
@@ -107,7 +108,7 @@ class LineSearch(Part):
             hi=hi,
             t_best=t_best,
             f_best=f_best,
-            trials=search.trials + 1,
+            trials=trials,
             settling=settling,
         ), failed
 

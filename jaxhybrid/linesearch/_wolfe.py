@@ -62,9 +62,9 @@ class Wolfe(LineSearch):
     def next_trial(self, before: Search, lo: Sample, hi: Sample, noise: Array) -> Array:
         bracketed = hi.t < inf
         a, b = xp.select(bracketed, (lo, hi), (before.lo, lo))
-        width = b.t - a.t
+        width, rise, first = b.t - a.t, b.f - a.f, a.t == 0
         secant = a.slope / (a.slope - b.slope)
-        cubic = xp.where(abs(b.f - a.f) <= noise, secant, cubic_minimiser(a, b))
+        cubic = xp.where(abs(rise) <= noise, secant, cubic_minimiser(a, b))
 
         # Beyond the last trial: at least twice as far, and at most `growth` times, doubling with each trial.
         ahead = xp.where(cubic > 1, cubic, xp.where(secant > 1, secant, inf))
@@ -72,8 +72,8 @@ class Wolfe(LineSearch):
         outside = xp.clip(a.t + ahead * width, 2 * b.t, farthest)
 
         # Within the bracket: after a rise, Moré and Thuente's case 1 leans towards the parabola's minimiser.
-        parabola = -a.slope * width / (2 * (b.f - a.f - a.slope * width))
+        parabola = -a.slope * width / (2 * (rise - a.slope * width))
         share = xp.where((b.f > a.f + noise) & (cubic >= parabola), (cubic + parabola) / 2, cubic)
-        share = xp.where((share > 0) & (share < 1), share, xp.where(xp.isnan(b.f) & (a.t == 0), 0.1, 0.5))
-        inside = a.t + xp.clip(share, xp.where(a.t == 0, 0.01, 0.1), 0.9) * width
+        share = xp.where((share > 0) & (share < 1), share, xp.where(xp.isnan(b.f) & first, 0.1, 0.5))
+        inside = a.t + xp.clip(share, xp.where(first, 0.01, 0.1), 0.9) * width
         return xp.where(bracketed, inside, outside)

@@ -33,20 +33,20 @@ def test_lanes_in_different_phases_each_get_their_own_verdict():
     assert runs.nit[1] == 0 and runs.nfev[4] == 1
 
 
-def test_a_stalled_lane_waits_for_the_others_but_no_longer_than_it_has_run():
+def test_a_stalled_lane_waits_for_the_others_but_not_far_longer_than_it_has_run():
     seen = []
 
     def fun(x, lane):
         jax.debug.callback(lambda x, lane: seen.append(np.array(x)) if lane == 0 else None, x, lane)
         return 1 + rosenbrock(x)
 
-    starts = np.array([[1.0001, 1]] + [[-1.2, 1]] * 7)
+    starts = np.array([[1.0001, 1]] + [[-12, 10]] * 7)
     runs = jh.multistart(fun, starts, np.arange(8), args_axes=0, schedule="vmap").runs
     jax.effects_barrier()
     alone, moves = jh.minimize(fun, starts[0], np.array(1)), np.flatnonzero(np.diff(seen, axis=0).any(axis=1))
     assert runs.success.all() and abs(runs.nfev[0] - alone.nfev) <= 3 and alone.nfev < 25
     ran, waited = np.diff(moves).argmax() + 2, np.diff(moves).max() - 1
-    assert ran > 5 and abs(waited - ran) <= 2 and moves[-1] < runs.nfev[1] - 10
+    assert ran > 5 and abs(waited - 3 * ran) <= 6 and moves[-1] < runs.nfev[1] - 10
 
 
 def test_deferred_updates_are_folded_alike_whenever_a_lane_moves():

@@ -129,9 +129,20 @@ def test_a_creeping_fit_says_so(dtype):
     assert res.fun < 1e-6 * loss(x0) and "crept" in res.message and "`rtol` or `max_time`" in res.message
 
 
+@pytest.mark.parametrize(("centre", "power"), [(1, 4), (0, 6)])
+def test_a_singular_zero_that_is_finer_than_the_probes_succeeds_long_before_it_underflows(centre, power, dtype):
+    for rng in map(np.random.default_rng, range(5)):
+        res = jh.minimize(lambda x: jnp.sum((x - centre) ** power), rng.uniform(-1.5, 0.5, 10).astype(dtype))
+        assert res.success and res.nfev < {"float32": 400, "float64": 800}[dtype]
+        assert_allclose(res.x, centre, atol=1e-3)
+
+
 def test_a_slow_descent_to_a_singular_zero_succeeds_and_says_that_it_crept(dtype):
-    res = jh.minimize(lambda x: rosenbrock(x[:20]) + jnp.sum(x[20:] ** 8), np.full(24, -1.2, dtype))
-    assert res.success and "crept" in res.message and res.remaining <= res.fun < 1e-6
+    """Where the last Newton step happens to be short, the message is that of an exact fit."""
+    starts = np.linspace(-1.3, -1, 5)[:, None] + np.linspace(0, 0.1, 24)[None]
+    runs = [jh.minimize(lambda x: rosenbrock(x[:20]) + jnp.sum(x[20:] ** 8), x0.astype(dtype)) for x0 in starts]
+    assert all(res.success and res.remaining <= res.fun < 1e-6 and res.nfev < 5000 for res in runs)
+    assert sum("crept" in res.message for res in runs) >= 2
 
 
 def test_a_small_residual_in_tiny_units_is_not_taken_for_zero(dtype):

@@ -190,6 +190,11 @@ def test_an_unknown_that_is_all_but_on_a_maximum_is_moved_off_it_and_its_fall_is
     assert check.z[0] == 0 and check.z[1] > 0 and check.noise == 0
 
 
+def test_a_slope_that_rounds_to_zero_at_an_exact_fit_is_no_sign_of_a_maximum():
+    fit, other = (surveyed(0, [6e-6, -6e-6], g=[1e-14, 0], fun=f) for f in (1e-30, 1))
+    assert not fit.z.any() and other.z[1] > 0
+
+
 def test_a_run_that_began_at_its_minimum_takes_the_size_of_f_from_the_curvature():
     assert by(made_up(f0=1, variation=50)).size == 0.5
 

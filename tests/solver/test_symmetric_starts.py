@@ -1,5 +1,7 @@
 """A start with a symmetry leads to a saddle, which the check must leave."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +42,41 @@ def test_two_terms_that_begin_alike_are_told_apart(options, dtype):
 def test_they_are_told_apart_in_the_compiled_loop(dtype):
     data, least = two_decays(0)
     assert_allclose(jh.minimize(decays, np.ones(4, dtype), data, jit=True).fun, least, rtol=1e-3)
+
+
+def peaks(p, t, y):
+    heights, centres, widths = p.reshape(2, 3, 1).swapaxes(0, 1)
+    return jnp.sum((jnp.sum(heights * jnp.exp(-(((t[None] - centres) / widths) ** 2)), axis=0) - y) ** 2)
+
+
+def two_peaks(rng):
+    y = sum(rng.uniform(1, 2) * np.exp(-(((T - centre) / rng.uniform(0.3, 0.7)) ** 2)) for centre in (1.3, 2.7))
+    return peaks, [1, 2, 1] * 2, (T, y + rng.normal(0, 0.03, T.size))
+
+
+def mixture(p, y):
+    means, log_sds, logits = p.reshape(3, 2)
+    z = (y[:, None] - means[None]) / jnp.exp(log_sds[None])
+    return -jnp.sum(jax.nn.logsumexp((jax.nn.log_softmax(logits) - log_sds)[None] - z**2 / 2, axis=1))
+
+
+def two_groups(rng):
+    return mixture, [0] * 6, (np.concatenate([rng.normal(mean, rng.uniform(0.5, 1.2), 100) for mean in (0, 3)]),)
+
+
+@pytest.mark.parametrize("draw", [two_peaks, two_groups])
+def test_a_saddle_whose_way_down_is_far_from_its_steepest_curvature(draw, dtype):
+    """The first probe across the symmetry finds only a rise. The exact Hessian judges, to a probe's accuracy."""
+    for fun, start, data in map(draw, map(np.random.default_rng, range(10))):
+        res = jh.minimize(fun, np.array(start, dtype), data)
+        with jax.enable_x64(True):
+            curvatures = np.linalg.eigvalsh(hessian_of(fun)(np.asarray(res.x, float), *data))
+        assert res.success and curvatures[0] > -{"float32": 1e-3, "float64": 1e-6}[dtype] * curvatures[-1]
+
+
+@functools.cache
+def hessian_of(fun):
+    return jax.jit(jax.hessian(fun))
 
 
 @pytest.mark.parametrize("sign", [1, -1])

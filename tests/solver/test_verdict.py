@@ -16,14 +16,17 @@ ZERO = {"f": 1e-13, "gain": 1e-13, "left": 1e-17, "step": 1e-7}
 LARGE = {"f": 1e-3, "drop": 1e12, "gain": 1e-3, "left": 1e-7, "step": 1e-7}
 CONSTANT = {"f": 1e6, "drop": 1e4}  # f moves in steps of 0.06
 FLAT = {"flats": 1, "step": 0.1, "left": 1e-3}
+TINY = FLAT | {"slope": 1e-8, "gain": 1e-13, "flat_gain": 2e-9, "left": 2e-9}
 
 CASES = {
     "a minimum": ({}, "certain"),
-    "a flat direction, with a long step that gains nothing": ({"step": 0.5}, "plausible"),
+    "a flat direction, with a long step that gains nothing": ({"step": 0.5}, "certain"),
     "a valley that the probes have not reached": ({"left": 0.1}, "no"),
     "a little left unexamined": ({"left": 3.5e-3}, "plausible"),
     "a short step whose gain may be noise": ({"gain": 5e-4}, "plausible"),
-    "a larger gain along a curved valley": ({"gain": 2e-3, "step": 0.1}, "no"),
+    "a long step that gains about a rounding of f": ({"gain": 1e-7, "step": 0.5}, "plausible"),
+    "a smaller gain along a curved valley": ({"gain": 2e-4, "step": 0.1}, "no"),
+    "that gain, where the scouts found level ground": ({"gain": 2e-4, "step": 0.1, "rise": 0}, "plausible"),
     "a gain that is promised along a flat direction": (FLAT | {"flat_gain": 2e-4}, "plausible"),
     "a flat direction that promises much": (FLAT | {"flat_gain": 2e-3, "left": 2e-3}, "no"),
     "a flat direction among unknowns that cancel": (FLAT | {"flat_gain": 2e-4, "cancels": True}, "no"),
@@ -37,6 +40,8 @@ CASES = {
     "a gain within the noise of f": ({"gain": 2e-3, "noise": 1e-3}, "certain"),
     "an exact fit": (ZERO, "certain"),
     "an exact fit, but an unknown lacks digits": (ZERO | {"step": 1e-4}, "plausible"),
+    "a tiny f below zero, which a gain takes further from it": (TINY | {"f": -4e-10}, "no"),
+    "the same f above zero": (TINY | {"f": 4e-10}, "plausible"),
     "a steep wall that looks like the way to zero": ({"gain": 0.5, "step": 0.02}, "no"),
     "a rough gradient, where f is noisy too": ({"slope": 1.0, "noise": 1e-3}, "certain"),
     "a gradient that is as faint nearby": ({"steepest": 1e-5}, "certain"),

@@ -24,18 +24,11 @@ def next_probe(method: Method, state: State, by: Yardsticks) -> State:
     enough += check.gain / CLEARLY + xp.where(to_zero, by.zero, 0)
     if rtol is not None:
         enough += rtol * xp.where(to_zero, rtol * state.drop, by.size / 2)
-    going = (check.looks < xp.minimum(2 * r.size + FLATS, PROBES + xp.quotient(state.nfev, CHANCE))) & (
-        check.flats < FLATS
-    )
-    phase = xp.code(going & (left > enough) & xp.isfinite(length + 1 / length), Phase.PROBE, Phase.NEXT_RAY)
-    return look_at(
-        state,
-        p / length,
-        1,
-        phase,
-        left=at_most(left, check.left),
-        z=xp.where(dot(state.g, check.z) > 0, -check.z, check.z),
-    )
+    budget = xp.minimum(2 * r.size + FLATS, PROBES + xp.quotient(state.nfev, CHANCE))
+    going = (check.looks < xp.code(left > enough, budget, 0)) & (check.flats < FLATS) & xp.isfinite(length + 1 / length)
+    z = xp.where(going | (dot(state.g, check.z) <= 0), check.z, -check.z)  # the finished step must lead downhill
+    phase = xp.code(going, Phase.PROBE, Phase.NEXT_RAY)
+    return look_at(state, p / length, 1, phase, left=at_most(left, check.left), z=z)
 
 
 def after_probe(state: State, seen: Response) -> State:

@@ -35,7 +35,7 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     """Go to a lower point; or look further along a level ray; or narrow down where it begins to rise; or leave it."""
     check, t, s, finite = state.check, state.search.t, point.x - state.x, point.gnorm >= 0
     change, (first, slope) = point.fun - state.fun, dots((state.g, s), (point.g, s))
-    behind, soft = Ray.is_behind(check.ray), check.ray == int(Ray.SOFT)
+    behind, soft, near = Ray.is_behind(check.ray), check.ray == int(Ray.SOFT), t < 1
     faint = xp.where(by.faint & (check.ray >= int(Ray.SOFT)), by.zero / LENIENT, 0)
     foreseen = xp.where(soft, CHANCE * xp.minimum(check.gain, by.level), 0)  # an asymptote holds that much
     room, parabola = by.level + faint + foreseen, 2 * abs(slope - 2 * change) < change
@@ -44,7 +44,7 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     bracketed, blurred = higher_at < inf, soft & by.noisy  # where terms cancel, f may be all noise a whole size on
     tail = level & bracketed & (xp.maximum(slope, change) > 0)  # nothing lower lies beyond
     # A slope that is faint but steady leads somewhere: its unknown is larger than it seemed.
-    further = ~behind & ~blurred & ((t < 1) | (2 * slope < xp.minimum(first, 0)))
+    further = ~(behind | blurred) & (near | (2 * slope < xp.minimum(first, 0)))
     going_on = xp.where(bracketed, ~(soft | tail | (parabola & (check.looks == 0))), further)
 
     # A ray is known only roughly. So f may rise ahead as a parabola, if it rises far more steeply behind.
@@ -53,7 +53,7 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     endless = xp.where(blurred, strode, parabola | (rise <= flat))
     endless &= level & bounds.is_open(state.bounds, state.x, state.d, by.sizes / CLEARLY)
     rise = xp.where(behind | (t > 1) | (check.higher_at < inf), check.rise, xp.where(endless, rise, inf))
-    rise = xp.where(behind & (t < 1) & (change > WELL * t * t * rise), 0, rise)
+    rise = xp.where(behind & near & (change > WELL * t * t * rise), 0, rise)
     asymptote = behind & tail & (rise <= flat)
     # Along a tail that fades as a power, the look ahead is a better step than Newton's.
     onwards = soft & level & (t == 1) & (-change > check.gain + by.visible) & (CHANCE * slope < change)

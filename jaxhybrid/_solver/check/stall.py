@@ -92,7 +92,7 @@ def _check_or_end(eps: float, by: c.Yardsticks, state: State) -> State:
 def _scout_or_end(method: Method, by: c.Yardsticks, state: State) -> State:
     reason, certain, near = verdict(method.stopping, state, by)
     state = scout.next_ray(method, state, by, near)
-    marks, ending, idle = state.marks, state.is_in(Phase.VERDICT), ~(by.relative(state.check.z) > 0)
+    marks, ending, idle = state.marks, state.is_in(Phase.VERDICT), ~any_of(abs(state.check.z) > 0)
     status = xp.code(ending & (certain | idle | (not method.safeguarded)), Reason.status_of(reason), Status.RUNNING)
     judged = marks._replace(f_stall=state.fun, gnorm_stall=xp.minimum(state.gnorm, marks.gnorm_stall))
     marks = xp.select(ending, judged, marks)._replace(nfev=state.nfev, quiet_until=_end_of_patience(state.nfev))

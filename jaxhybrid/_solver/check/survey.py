@@ -7,6 +7,7 @@ from jax import Array
 from jaxhybrid._arrays import any_of, at_least, at_most, differences, dot, largest, total, xp
 from jaxhybrid._solver import bounds
 from jaxhybrid._solver.check.yardsticks import (
+    ACROSS,
     CLEARLY,
     FAR,
     LENIENT,
@@ -68,29 +69,30 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
 
     state = state._replace(check=check._replace(units=units, variation=variation, wrong=wrong, error=error))
     state = _for_probes(eps, state, seen, bending, fitting, least)
-    phase, looks = xp.code(again, Phase.SURVEY, Phase.NEXT_PROBE), xp.code(again, check.looks + 1, 0)
+    phase, looks = xp.code(again, Phase.SURVEY, Phase.NEXT_PROBE), xp.code(again, check.looks + 1, state.check.looks)
     return look_at(state, state.d * (fitting / lengths), 1, phase, looks=looks, lengths=fitting, least_sizes=least)
 
 
 def _for_probes(eps: float, state: State, seen: Response, bending: Array, fitting: Array, least: Array) -> State:
     """How far each unknown may yet have to go: a whole size, unless most of that is an offset."""
-    x, g, y, sizes, lengths = abs(state.x), abs(state.g), abs(seen.y), state.sizes, state.check.lengths
-    way, probe = xp.minimum(abs(state.x - state.marks.x0), x), share(PROBE, eps)
+    x, g, y, f, drop, sizes = abs(state.x), abs(state.g), abs(seen.y), abs(state.fun), state.drop, state.sizes
+    lengths, way, probe = state.check.lengths, xp.minimum(abs(state.x - state.marks.x0), x), share(PROBE, eps)
     freedom = xp.maximum(xp.where(FAR * fitting < probe * sizes, way, sizes), least)
     # Where the unknowns' effects have all but cancelled, any that acts like the others may need as large an effect.
     effect = dot(bending, (way / lengths) ** 2)
-    cancels = probe * effect > state.drop + abs(state.fun)
+    cancels = probe * effect > drop + f
     freedom = xp.where(cancels & (y > g), xp.maximum(freedom, xp.sqrt(effect * total(bending)) / y), freedom)
     has_last_digit = (FAR * freedom < x) & (g * lengths <= 2 * eps * x * y)
     freedom = xp.where(has_last_digit | bounds.is_pressed(state.bounds, state.x, seen.s, eps * state.fun), 0, freedom)
-    # An unknown that has no slope and bends down may be on a maximum, so that way is tried.
-    concave = (seen.y * seen.s < 0) & ((g == 0) | (x < lengths))
+    # An unknown that has no slope and bends down may be on a maximum, so that way is tried; but not from an exact fit.
+    concave = (seen.y * seen.s < 0) & (((g == 0) & (f >= eps * drop)) | (x < lengths))
     z, flats, noise = xp.where(concave, WELL * seen.s, 0), any_of(concave), seen.noise
     check = state.check.before_probes()._replace(z=z, flats=flats.astype(xp.int32), noise=xp.where(flats, 0, noise))
     check = check._replace(freedom=freedom, cancels=cancels, stakes=(g + y * sizes / lengths) * sizes)
-    across, size = _across_symmetry(probe, state, seen.y), size_of_f(state)
-    faint = at_most(share(MATERIAL, eps) * size / dot(abs(across), freedom), 1)  # just enough to be worth probing
-    return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g + faint * across, 0)))
+    across, size = _across_symmetry(probe, state, seen.y), size_of_f(state, f)
+    faint = at_most(share(MATERIAL, eps) * size / dot(abs(across), freedom), 1)  # too faint to sway the verdict
+    owed = at_most(total(abs(xp.sign(across))), ACROSS).astype(xp.int32)  # the way down may be the last to show
+    return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g + faint * across, 0), looks=-owed))
 
 
 def _across_symmetry(probe: float, state: State, y: Array) -> Array:

@@ -1,5 +1,7 @@
 """From what the check has found to a reason for ending."""
 
+from math import inf
+
 from jax import Array
 
 from jaxhybrid._arrays import dot, xp
@@ -7,9 +9,9 @@ from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.check.yardsticks import (
     CHANCE,
     CLEARLY,
+    EXACT,
     FAR,
     LENIENT,
-    RESOLUTION,
     SHORT,
     WELL,
     ZERO,
@@ -26,20 +28,22 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     short, to_zero, endless = step <= SHORT, CHANCE * gain >= by.size, check.asymptote
     vanished = f <= by.zero
     if stop.eps > ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
-        vanished &= to_zero
+        vanished &= (to_zero & (state.fun >= -by.visible)) | (f <= by.zero * (ZERO[0] / share(ZERO, stop.eps)))
     # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
     exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | (check.rise <= by.visible))
     slight = 2 * WELL * check.gain + CLEARLY * check.flat_gain <= by.visible  # a flat direction's slope is noisy
     believed, much = short | endless | exposed | slight, FAR * by.level
     settled = believed & (gain + check.left / WELL <= by.tolerance)
-    zero = vanished | (endless & by.faint) | (short & to_zero & (check.left <= f + by.zero))
-    far_off = xp.where(endless, CHANCE * by.level, CLEARLY * by.tolerance)
+    zero = vanished | (endless & by.faint) | ((exact := short & to_zero) & (check.left <= f + by.zero))
+    flat, found = check.flats > 0, short | (FAR * gain <= by.visible)
+    level = flat | (check.rise < inf)  # else a long step may lead down a curved valley
+    far_off = xp.where(endless, CHANCE * by.level, xp.where(level, CLEARLY * by.tolerance, by.tolerance))
     noise = believed & ((gain <= xp.where(short, LENIENT * by.size + by.visible, far_off)) | (step <= stop.eps))
     noise &= check.left <= CHANCE * LENIENT * by.size + WELL * xp.minimum(by.visible, by.tolerance)
     reason = xp.code(zero, Reason.ZERO, xp.code(noise, Reason.NOISE, Reason.UNREALISED))
     reason, near = xp.code(settled, Reason.SETTLED, reason), zero | noise | by.faint | (gain <= much)
-    certain = settled & (gain <= by.visible + by.tolerance / WELL) & (endless | (short & (check.flats == 0)))
-    certain |= (zero & (step <= share(RESOLUTION, stop.eps))) | (endless & (vanished | (by.noisy & noise)))
+    certain = settled & (gain <= by.visible + by.tolerance / WELL) & (endless | (found & ~flat))
+    certain |= (zero & (step <= share(EXACT, stop.eps))) | (endless & (vanished | (by.noisy & noise)))
     # At a smooth minimum the gradient is far smaller than it is nearby. At a kink it is not.
     smooth = by.noisy | (dot(abs(state.g), by.sizes) <= check.steepest / CLEARLY + much)
     if stop.rtol is not None:  # on the way to zero f is no measure, so x must have the digits instead
@@ -52,5 +56,6 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     reason = xp.code(smooth & right, reason, Reason.ROUGH)
     creeping = right & (f <= LENIENT * state.drop) & (state.nit > FAR)
     reason = xp.code(creeping & (reason >= int(Reason.ROUGH)), Reason.CREEPING, reason)
-    reason = xp.code(creeping & (reason == int(Reason.ZERO)) & ~(short & to_zero), Reason.CREPT, reason)
+    reason = xp.code(creeping & (reason == int(Reason.ZERO)) & ~exact, Reason.CREPT, reason)
+    certain |= creeping & (f <= stop.eps**2 * by.zero)  # else only underflow would end it
     return reason, certain & smooth, near & right

@@ -17,13 +17,13 @@ LENIENT = 1e-3  # may seem to remain, where no search can realise it
 ZERO = 1e-13, 5e-7  # of the first value, or of 1 if that is less
 
 # Shares of an unknown's size
-RESOLUTION = 1e-11, 1e-6  # a step that counts as none
+RESOLUTION, EXACT = (1e-11, 1e-6), (2e-11, 2e-6)  # a step that counts as none: by H, and by the probes
 PROBE = 6e-6, 1e-3  # a short move
 SHORT, STRIDE = 3e-3, 0.01  # a Newton step to believe; a step that is too long for convergence
 
 # Counts
 PATIENCE, STRIDES = 4, 2
-SURVEYS, PROBES, FLATS, LOOKS = 6, 15, 3, 8
+SURVEYS, PROBES, ACROSS, FLATS, LOOKS = 6, 15, 8, 3, 8
 PAIRWISE = 500  # the most unknowns that are compared each with each
 
 
@@ -43,7 +43,7 @@ class Yardsticks(NamedTuple):
 
 def measure(stop: Stopping, state: State) -> Yardsticks:
     eps, check, f = stop.eps, state.check, abs(state.fun)
-    visible, size = CHANCE * xp.maximum(eps * f, check.noise), size_of_f(state)
+    visible, size = CHANCE * xp.maximum(eps * f, check.noise), size_of_f(state, f)
     # A constant coarsens the values of f, but leaves its gradient as good as ever.
     tolerance = at_least(share(MATERIAL, eps) * size * (size / f), CHANCE * (check.noise - CHANCE * eps * (f - size)))
     level = xp.maximum(visible, (share(LEVEL, eps) + (0 if stop.rtol is None else stop.rtol / CLEARLY)) * size)
@@ -53,8 +53,8 @@ def measure(stop: Stopping, state: State) -> Yardsticks:
     )
 
 
-def size_of_f(state: State) -> Array:
-    return xp.minimum(abs(state.fun), xp.maximum(state.drop, state.check.variation / FAR))
+def size_of_f(state: State, f: Array) -> Array:
+    return xp.minimum(f, xp.maximum(state.drop, state.check.variation / FAR))
 
 
 def share(pair: tuple[float, float], eps: float) -> float:

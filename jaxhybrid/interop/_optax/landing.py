@@ -5,15 +5,13 @@ So an update ends on the nearest number inside, the solver counts that as the bo
 """
 
 import jax.numpy as jnp
-from jax import Array
-
-from jaxhybrid._arrays.for_xla import computed_once
+from jax import Array, lax
 
 
 def step_within(old: Array, new: Array, lower: Array, upper: Array) -> Array:
     """`new − old`, changed by one unit of rounding where adding it to `old` would end beyond a bound."""
-    step = computed_once(new - old)  # else XLA may skip the rounding
-    reached = computed_once(old + step)
+    step = lax.optimization_barrier(new - old)  # else XLA may skip the rounding
+    reached = lax.optimization_barrier(old + step)
     inwards = jnp.where(reached < lower, jnp.inf, -jnp.inf).astype(step.dtype)
     step = jnp.where((reached < lower) | (reached > upper), jnp.nextafter(step, inwards), step)
     return jnp.where(jnp.isfinite(old), step, 0)
