@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhybrid._api.batch_call import BatchOptions, run_batch
 from jaxhybrid._api.multi_result import MultiResult
-from jaxhybrid._api.multistart import BatchOptions, run_batch
 from jaxhybrid._batch.box import Box, check_key
 from jaxhybrid._batch.hopping import Hopper, Hops, referee
 from jaxhybrid._batch.spread import centre_and_spread
@@ -40,9 +40,8 @@ def basinhopping(
     """Search for the lowest minimum of `fun(x, *args)`. Keywords not listed here are those of `multistart`.
 
     Each lane solves from its start. Then it hops: it moves its minimum at random, solves again, and keeps or rejects
-    what it finds. A hop that is not finite, runs off or uses up its budget is rejected.
-    The result holds each lane's best minimum, solved to the full
-    tolerance, and its `nfev` counts the evaluations of all the lane's solves.
+    what it finds. A hop that is not finite, runs off or uses up its budget is rejected. The result holds each lane's
+    best minimum, solved to the full tolerance, and its `nfev` counts the evaluations of all the lane's solves.
 
     `maxiter`, `maxfev` and `callback` apply to each solve; `nit`, `history` and `hess_inv` belong to that of the best
     minimum. The search is compiled unless `jit=False`, and one key gives one result on any number of threads.
@@ -80,7 +79,7 @@ def basinhopping(
 
     if options.get("jit") is None:  # NumPy rounds differently, which would soon lead a chain elsewhere
         options["jit"] = True
-    return run_batch(fun, starts, args, hopping, **options)
+    return run_batch(fun, starts, args, options, hopping)
 
 
 def _widths(step: Any, layout: Layout) -> list[Any]:

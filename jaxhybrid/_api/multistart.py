@@ -1,53 +1,16 @@
 """`multistart`: one objective, solved from many starts or for many data sets."""
 
-import dataclasses
-import functools
-import operator
-import typing
 from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from jaxhybrid._api.call import Recording, as_args, flat_result, prepare_call, with_pytrees
+from jaxhybrid._api.batch_call import BatchOptions, run_batch
+from jaxhybrid._api.call import Recording
 from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.options import Options
-from jaxhybrid._api.result import Result
-from jaxhybrid._arrays import on_numpy
-from jaxhybrid._arrays.sharding import everywhere, is_on_cpu, is_on_one_device, spans_processes
-from jaxhybrid._batch.box import refuse_batch
-from jaxhybrid._batch.in_program import in_program
-from jaxhybrid._batch.in_turn import in_turn
-from jaxhybrid._batch.meshes import Spread, on_one_of, over_mesh, seen_inside, share_count, spread_of
-from jaxhybrid._batch.schedules import Batch, Best, Schedule, choose_schedule
-from jaxhybrid._batch.starts import one_lane_of, share_one_start, split_args, split_starts
-from jaxhybrid._batch.threads import over_threads
-from jaxhybrid._drivers import costs, eager
-from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
-from jaxhybrid._drivers.loop import Inputs, Outcome
-from jaxhybrid._drivers.watch import Callback, check_callback
-from jaxhybrid._sensitivity.implicit import with_derivatives
-from jaxhybrid._tracing.program import snapshot
-from jaxhybrid._util.checks import refuse_beyond_memory
-from jaxhybrid._util.transfers import on_device_of, on_host
-from jaxhybrid._util.trees import is_traced, setting
-
-
-class BatchOptions(Options, total=False):
-    """The keywords of `multistart`."""
-
-    args_axes: Any
-    schedule: Schedule | None
-    mesh: jax.sharding.Mesh | None
-    keep_hess_inv: bool
-    callback: Callback | None
-    progress: bool
-    history: Recording
-    hess_inv0: Any
-    max_time: float | None
-    jit: bool | None
+from jaxhybrid._batch.schedules import Schedule
+from jaxhybrid._drivers.watch import Callback
 
 
 def multistart(
@@ -86,172 +49,17 @@ def multistart(
             begun stays at its start, with `nfev` 0 and `fun` inf.
         jit: As in `minimize`. With None, a `schedule` or a mesh asks for the compiled batch.
     """
-    placing = {"args_axes": args_axes, "schedule": schedule, "mesh": mesh, "jit": jit}
-    watching = {"callback": callback, "progress": progress, "max_time": max_time, "history": history}
-    rest: Any = placing | watching | {"keep_hess_inv": keep_hess_inv, "hess_inv0": hess_inv0} | dict(options)
-    return run_batch(fun, starts, args, None, **rest)
-
-
-def run_batch(
-    fun: Callable[..., Any],
-    starts: Any,
-    args: Any,
-    hopping: Callable[..., Any] | None,
-    /,
-    *,
-    args_axes: Any = None,
-    schedule: Schedule | None = None,
-    mesh: jax.sharding.Mesh | None = None,
-    keep_hess_inv: bool = False,
-    callback: Callback | None = None,
-    progress: bool = False,
-    history: Recording = False,
-    hess_inv0: Any = None,
-    max_time: float | None = None,
-    jit: bool | None = None,
-    **options: Unpack[Options],
-) -> MultiResult:
-    """A lane is one solve, or a search for which `hopping(loop, inputs, context)` gives a `Hopper` and its `Hops`."""
-    check_callback(callback)
-    check_max_time(max_time)
-    eager.check_jit(jit)
-    if schedule not in (None, *typing.get_args(Schedule)):
-        raise ValueError(f"`schedule` must be None or one of {typing.get_args(Schedule)}, not {schedule!r}.")
-    if not isinstance(mesh, jax.sharding.Mesh | None):
-        raise TypeError(f"`mesh` must be None or a mesh from `jax.make_mesh`, not {mesh!r}.")
-    layout, leaves, lanes = split_starts(starts)
-    if lanes == 1:
-        leaves, lanes = share_one_start(leaves, as_args(args), args_axes)
-    one_args, batched = split_args(as_args(args), args_axes, lanes)
-    own = [*leaves, *batched.values()]
-    # A callback or a bar keeps the lanes in one queue, unless the starts themselves say otherwise.
-    spread = spread_of(mesh, leaves if callback or progress else own, (fun, one_args))
-    if callback is not None and (schedule not in (None, "sequential") or spread is not None):
-        raise ValueError("A `callback` needs the lanes in order: leave `schedule` and `mesh` at None.")
-    if progress and spread is not None:
-        raise ValueError("`progress` cannot be shown with a `mesh`, whose devices do not report until they finish.")
-
-    one_x = list(map(one_lane_of, leaves))
-    (fun, one_args), shared = seen_inside(spread, (fun, one_args))
-    copies = lanes if keep_hess_inv or schedule == "vmap" else 1
-    with on_one_of(spread):
-        loop, inputs = prepare_call(
-            fun,
-            layout,
-            one_x,
-            one_args,
-            options,
-            hess_inv0=hess_inv0,
-            history=history,
-            lanes=lanes,
-            copies=copies,
-            others=own,
-        )
-    per_lane = tuple(id(param) in batched for param in inputs.params)
-    inputs = inputs._replace(start=leaves, params=[(batched | shared).get(id(p), p) for p in inputs.params])
-
-    refuse_batch(
-        lanes // share_count(spread), layout.size * loop.objective.dtype.itemsize, f"A batch of {lanes:,} runs"
-    )
-
-    on_cpu = is_on_cpu(inputs)
-    chosen, width = choose_schedule(loop, inputs.method, lanes, on_cpu)
-    batch = Batch(
-        loop,
-        per_lane,
-        schedule="sequential" if callback else schedule or chosen,
-        width=width,
-        keep_H=keep_hess_inv,
+    keywords = BatchOptions(
+        args_axes=args_axes,
+        schedule=schedule,
+        mesh=mesh,
+        keep_hess_inv=keep_hess_inv,
         callback=callback,
+        progress=progress,
+        history=history,
+        hess_inv0=hess_inv0,
+        max_time=max_time,
+        jit=jit,
+        **options,
     )
-    if hopping is not None:
-        hopper, hops = hopping(loop, inputs, on_one_of(spread))
-        unpooled: Schedule = "sequential" if on_cpu else "vmap"  # a pool refills its lanes after every solve
-        schedule = unpooled if batch.schedule == "pool" else batch.schedule
-        batch = dataclasses.replace(batch, loop=hopper.loop, schedule=schedule, hopper=hopper)
-        inputs = inputs._replace(hops=hops)
-    if keep_hess_inv or batch.schedule == "vmap":
-        size = 2 * lanes * loop.stored_entries(inputs.method) * loop.objective.dtype.itemsize
-        remedy = "Leave `keep_hess_inv` and `schedule` unset, or use fewer pairs as `memory`."
-        refuse_beyond_memory(size // share_count(spread), f"An H for each of {lanes:,} runs", remedy)
-
-    found = _run(batch, inputs, spread, True if jit is None and schedule else jit, progress, max_time)
-    lowest, each = (with_pytrees(layout, result) for result in found)
-    if not spans_processes(each):
-        return MultiResult(lowest, each)
-    scalars = dataclasses.replace(each, x=None, jac=None, hess_inv=None, aux=None, history=None)
-    return MultiResult(everywhere(lowest), each, everywhere(scalars))
-
-
-def _run(batch: Batch, inputs: Inputs, spread: Spread | None, jit: bool | None, progress: bool, max_time: Any) -> Any:
-    """The best run and all runs, by the quickest way that these arrays allow."""
-    objective, compiled = batch.loop.objective, batch.loop.objective.compiled
-    timer = None if max_time is None else Timer(max_time)
-    clock = timer and Clock.of(timer, 1)
-    if spread is not None:
-        return compiled(_solve_on, batch, spread)(inputs, clock)
-    if is_traced(inputs) or objective.has_named_axes:
-        return compiled(_solve, batch, (), progress)(inputs, clock)
-    if (jit := eager.choice(objective, inputs, jit, batch.loop.own_code)) is not True:
-        with eager.unchecked():
-            if (found := in_turn(batch, inputs, jit, progress, timer)) is not None:
-                return on_device_of(inputs, _results_on_numpy(batch, inputs, *found))
-    at_once = {"sequential": 1, "pool": batch.width, "vmap": len(inputs.start[0])}[batch.schedule]
-    may_last = costs.may_last(batch.loop, inputs, at_once * (1 if inputs.hops is None else int(inputs.hops.count) + 2))
-    if not _suits_threads(batch, inputs) or (batch.schedule == "vmap" and not may_last):
-        return compiled(_solve, batch, (), progress)(inputs, timer and Clock.of(timer, 1))
-    timer = timer or (Timer(None) if may_last else None)
-    runs, best = over_threads(batch, compiled(_prepare, batch)(inputs), progress, timer)
-    return compiled(_finish, batch, ())(inputs, runs, best)
-
-
-def _results_on_numpy(batch: Batch, inputs: Inputs, runs: Outcome, best: Best) -> tuple[Result, Result]:
-    with on_numpy():
-        method = batch.loop.method_of(inputs._replace(method=on_host(inputs.method)))
-        return flat_result(batch.loop, method, best.outcome), flat_result(batch.loop, method, runs)
-
-
-def _suits_threads(batch: Batch, inputs: Inputs) -> bool:
-    """Threads leave the caller's transformations behind, and would let devices that share a lane get out of step."""
-    if batch.callback is not None or batch.loop.objective.needs_caller:
-        return False
-    return is_on_cpu(inputs) and is_on_one_device(inputs) and not setting("jax_disable_jit")
-
-
-def _prepare(batch: Batch, inputs: Inputs) -> Inputs:
-    axes = Inputs(0, None, None, None)  # type: ignore[arg-type]
-    return jax.vmap(batch.loop.prepare, (axes,), axes)(inputs)
-
-
-def _solve(
-    batch: Batch, axes: tuple[Any, ...], progress: bool, inputs: Inputs, clock: Clock | None
-) -> tuple[Result, Result]:
-    if axes and inputs.hops is not None:  # a lane's random numbers do not depend on the device that it is given to
-        inputs = inputs._replace(hops=inputs.hops._replace(lane=lax.axis_index(axes) * len(inputs.start[0])))
-    return _finish(batch, axes, inputs, *in_program(batch, _prepare(batch, inputs), progress, clock))
-
-
-def _solve_on(batch: Batch, spread: Spread, inputs: Inputs, clock: Clock | None) -> tuple[Result, Result]:
-    return over_mesh(batch, spread, functools.partial(_solve, batch, spread.axes, False), inputs, clock)
-
-
-def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, best: Best) -> tuple[Result, Result]:
-    """`best` gets its own derivative rule, so that no failed lane enters its derivative.
-
-    The devices along `axes` meet only here, to compare their best runs.
-    """
-    objective, params = batch.loop.objective, snapshot(inputs.params)
-    in_axes = [0 if per_lane else None for per_lane in batch.per_lane]
-    runs = jax.vmap(lambda params, run: with_derivatives(objective, params, run, inputs.limits), (in_axes, 0))(
-        params, runs
-    )
-
-    data = {i: jnp.take(params[i], best.lane, axis=0) for i in range(len(params)) if batch.per_lane[i]}
-    if axes:
-        best, data = lax.all_gather((best, data), axes)
-        best, data = jax.tree.map(operator.itemgetter(jnp.argmin(best.rank)), (best, data))
-    outcome = with_derivatives(
-        objective, [data.get(i, param) for i, param in enumerate(params)], best.outcome, inputs.limits
-    )
-    method = batch.loop.method_of(inputs)
-    return flat_result(batch.loop, method, outcome), flat_result(batch.loop, method, runs)
+    return run_batch(fun, starts, args, keywords)

@@ -54,7 +54,8 @@ def over_threads(batch: Batch, inputs: Inputs, progress: bool, timer: Timer | No
         nonlocal taken, finished, leader
         while not cancelled.is_set():
             with lock:
-                share = max(least, (lanes - taken) // threads, min(chunk.pace, capacity) // 8)
+                # Chunks shrink so that the threads end together, but stay long beside the millisecond that each costs.
+                share = max(least, (lanes - taken) // threads, chunk.pace // 6)
                 first, count = taken, min(max(chunk.pace, least), capacity, share, lanes - taken)
                 taken += count
             if count == 0:

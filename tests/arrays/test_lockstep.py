@@ -11,7 +11,7 @@ from objectives import distance, rosenbrock
 
 import jaxhybrid as jh
 from benchmarks.lockstep import waits_per_pass
-from jaxhybrid._api import multistart
+from jaxhybrid._api import batch_call
 from jaxhybrid._arrays import sharding
 
 
@@ -118,7 +118,7 @@ def test_the_path_follows_the_arrays_and_not_the_default_backend(monkeypatch):
 
 
 def test_on_an_accelerator_an_eager_batch_never_visits_the_host(monkeypatch):
-    monkeypatch.setattr(multistart, "is_on_cpu", lambda arrays: False)
+    monkeypatch.setattr(batch_call, "is_on_cpu", lambda arrays: False)
     monkeypatch.delattr(multistart, "over_threads")  # which gathers the runs in NumPy
     targets = np.arange(6.0).reshape(3, 2)
     many = jh.multistart(distance, np.zeros((1, 2)), targets, args_axes=0, schedule="pool", gtol=1e-9)

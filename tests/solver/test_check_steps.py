@@ -190,6 +190,10 @@ def test_an_unknown_that_is_all_but_on_a_maximum_is_moved_off_it_and_its_fall_is
     assert check.z[0] == 0 and check.z[1] > 0 and check.noise == 0
 
 
+def test_a_slope_that_has_cancelled_to_zero_does_not_erase_the_noise_of_the_last_check():
+    assert surveyed(0, [6e-6, -6e-6], g=[1e-9, 0], noise=1e-7).noise == 1e-7
+
+
 def test_a_slope_that_rounds_to_zero_at_an_exact_fit_is_no_sign_of_a_maximum():
     fit, other = (surveyed(0, [6e-6, -6e-6], g=[1e-14, 0], fun=f) for f in (1e-30, 1))
     assert not fit.z.any() and other.z[1] > 0

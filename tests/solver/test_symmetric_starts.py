@@ -66,12 +66,18 @@ def two_groups(rng):
 
 @pytest.mark.parametrize("draw", [two_peaks, two_groups])
 def test_a_saddle_whose_way_down_is_far_from_its_steepest_curvature(draw, dtype):
-    """The first probe across the symmetry finds only a rise. The exact Hessian judges, to a probe's accuracy."""
+    """The first probe across the symmetry finds only a rise. The exact Hessian judges.
+
+    A run may end where the way down is so faint, and so curved, that no straight step along it gains a rounding of f.
+    """
+    lowest = []
     for fun, start, data in map(draw, map(np.random.default_rng, range(10))):
         res = jh.minimize(fun, np.array(start, dtype), data)
+        assert res.success
         with jax.enable_x64(True):
             curvatures = np.linalg.eigvalsh(hessian_of(fun)(np.asarray(res.x, float), *data))
-        assert res.success and curvatures[0] > -{"float32": 1e-3, "float64": 1e-6}[dtype] * curvatures[-1]
+        lowest.append(curvatures[0] / curvatures[-1])
+    assert min(lowest) > -10 * np.finfo(dtype).eps ** 0.5 and np.median(lowest) > -1e-6
 
 
 @functools.cache

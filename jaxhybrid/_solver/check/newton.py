@@ -41,6 +41,5 @@ def after_probe(state: State, seen: Response) -> State:
     z = check.z + xp.where(inside, alpha, -xp.sign(slope) * reach / CLEARLY) * s
     check = check._replace(z=z, r=check.r + alpha * y, turn=turn, gain=check.gain - alpha * slope / 2)
     flat_gain = at_least(xp.where(inside, 0, reach * steepness), check.flat_gain)
-    flats = check.flats + xp.code(inside, 0, 1)
-    check = check._replace(flat_gain=flat_gain, flats=flats, noise=xp.maximum(check.noise, seen.noise))
-    return look_at(state._replace(check=check), s, 1, Phase.NEXT_PROBE, looks=check.looks + 1)
+    check = check._replace(flat_gain=flat_gain, flats=check.flats + xp.code(inside, 0, 1), looks=check.looks + 1)
+    return look_at(state._replace(check=check), s, 1, Phase.NEXT_PROBE, noise=xp.maximum(check.noise, seen.noise))

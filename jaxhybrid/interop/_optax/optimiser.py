@@ -12,6 +12,7 @@ from jax import Array
 from jaxhybrid._api.call import prepare_call
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._arrays import Number
+from jaxhybrid._arrays.sharding import is_split
 from jaxhybrid._drivers.inverse_hessian import model_of_state
 from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
 from jaxhybrid._methods.flavours import resolve
@@ -85,9 +86,8 @@ def as_optax(
         layout, leaves = layout_of(params, "params")
         finest = jnp.result_type(*(jnp.finfo(dtype).dtype for dtype in layout.dtypes or (jnp.float32,)))
         dtype = jnp.promote_types(finest, jnp.float32)
-        fitted = in_precision(
-            tailor(as_in_format(endless, format), layout.size, dtype, float(jnp.finfo(dtype).eps), memory), dtype
-        )
+        eps, stored = float(jnp.finfo(dtype).eps), as_in_format(endless, format)
+        fitted = in_precision(tailor(stored, layout.size, dtype, eps, memory, split=is_split(leaves)), dtype)
         x, limits = layout.ravel(leaves, dtype), limits_like(layout, lower, upper)
         if limits is None:
             solver = initial_state(fitted, x)
