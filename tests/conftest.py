@@ -14,11 +14,8 @@ from jaxhybrid.bench import _programs
 os.environ.setdefault("MPLBACKEND", "Agg")
 # For the workers and their processes. With every core busy, OpenBLAS's threads spend minutes waiting for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The tests spend their time compiling, and these two spare a third of it. JAX 0.12 has dropped the older emitters.
-_FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
-if jax.__version_info__ < (0, 11):
-    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+# Both cores are busy, so to compile each program on several threads would only add work.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 gc.set_threshold(100_000)  # tracing makes millions of objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # else each operation is compiled with pytest's whole stack
@@ -30,26 +27,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-# Each worker takes a file at a time. With the slowest first, both finish together.
-_SLOWEST = ["devices", "two_ways", "derivatives", "lapack", "surroundings", "examples", "docs", "multistart", "kernel"]
+# Each worker takes a file at a time. First come those that clear the caches, then the slowest, so both finish together.
+_FIRST = "devices two_ways kernel multistart lockstep derivatives lapack surroundings examples awkward_fits switch docs"
 
 
 def pytest_collection_modifyitems(items):
-    places = {f"test_{name}": place for place, name in enumerate(_SLOWEST)}
+    places = {f"test_{name}": place for place, name in enumerate(_FIRST.split())}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _compile_quickly(request):
-    """A third of the time to compile goes into optimising. `OPTIMISED = True` in a module keeps that.
+    """The modules that test the compiled loop set `OPTIMISED = True`, and compile it as users do.
 
-    The other modules share their compiled solves.
+    The others spare the optimiser, which takes a third of the time to compile, and share their compiled solves.
     """
+    gc.freeze()  # what earlier modules have left need not be searched again
     optimised = getattr(request.module, "OPTIMISED", False)
     jax.config.update("jax_disable_most_optimizations", not optimised)
-    if optimised:
-        jax.clear_caches()
-    yield
     if optimised:
         jax.clear_caches()
 

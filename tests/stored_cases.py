@@ -40,15 +40,14 @@ def start(n):
     return {"w": np.full(n, 0.9)}
 
 
-def optax_steps(optimiser, params, state, count):
-    @jax.jit
-    def step(params, state):
-        value, grad = jax.value_and_grad(fun)(params)
-        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=fun)
-        return optax.apply_updates(params, updates), state
+value_and_grad = jax.jit(jax.value_and_grad(fun))
 
+
+def optax_steps(optimiser, params, state, count):
     for _ in range(count):
-        params, state = step(params, state)
+        value, grad = value_and_grad(params)
+        updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=fun)
+        params = optax.apply_updates(params, updates)
     return params, state
 
 

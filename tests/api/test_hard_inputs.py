@@ -1,7 +1,4 @@
-"""Awkward dtypes, pytrees and arguments, and solves under JAX's transformations. Settings are the defaults.
-
-A case that never reaches the stopping rule gives a `gtol`, which compiles in half the time.
-"""
+"""Awkward dtypes, pytrees and arguments, and solves under JAX's transformations. Settings are the defaults."""
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +51,7 @@ def test_a_message_fits_its_run():
 
 @pytest.mark.parametrize("x0", [0, 0.5, np.int32(1), [0, 1.5], (0, 1), [[0, 1], [2, 3]], np.zeros((2, 2), int)])
 def test_starts_as_people_type_them(x0):
-    res = jh.minimize(distance, x0, 3.0, gtol=1e-9)
+    res = jh.minimize(distance, x0, 3.0)
     assert res.success
     assert res.x.shape == res.jac.shape == np.shape(x0)
     assert_allclose(res.x, 3)
@@ -62,14 +59,14 @@ def test_starts_as_people_type_them(x0):
 
 @pytest.mark.parametrize("args", [np.array([1.0, 2.0]), [1.0, 2.0]])
 def test_args_need_not_be_a_tuple_and_f_may_have_shape_1(args):
-    res = jh.minimize(lambda x, target: distance(x, jnp.asarray(target))[None], np.zeros(2), args, gtol=1e-9)
+    res = jh.minimize(lambda x, target: distance(x, jnp.asarray(target))[None], np.zeros(2), args)
     assert res.fun.shape == ()
     assert_allclose(res.x, [1, 2])
 
 
 def test_odd_leaves_come_back():
     x0 = {"w": jnp.zeros(2), "empty": jnp.zeros((0, 3)), "none": None, "link": jnp.exp, "name": "model"}
-    res = jh.minimize(lambda x: distance(x["link"](x["w"]), len(x["name"])), x0, gtol=1e-9)
+    res = jh.minimize(lambda x: distance(x["link"](x["w"]), len(x["name"])), x0)
     assert jax.tree.structure(res.x) == jax.tree.structure(x0)
     assert (res.x["link"], res.x["name"], res.x["empty"].shape) == (jnp.exp, "model", (0, 3))
     assert_allclose(res.x["w"], np.log(5))
@@ -135,7 +132,8 @@ def test_lanes_match_single_runs_and_a_bad_one_harms_none(schedule, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize(("x64", "memory"), [(False, "dense"), (True, 3)])
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("memory", ["dense", 3])
 def test_state_does_not_drift_in_scan(x64, memory):
     with jax.enable_x64(x64):
         first = jh.init(rosenbrock, [-1.2, 1], memory=memory)
@@ -150,6 +148,6 @@ def test_forward_mode_only():
         root = jax.lax.while_loop(lambda r: jnp.abs(r * r - x) > 1e-14, lambda r: (r + x / r) / 2, x)
         return (root - 1.5) ** 2
 
-    assert_allclose(jh.minimize(fun, 2.0, autodiff="forward", gtol=1e-9).x, 2.25)
+    assert_allclose(jh.minimize(fun, 2.0, autodiff="forward").x, 2.25)
     with pytest.raises(ValueError, match='autodiff="forward"'):
         jh.minimize(fun, 2.0)

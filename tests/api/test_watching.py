@@ -51,8 +51,8 @@ def test_a_callback_stops_only_its_own_lane():
     def callback(iterate):
         return iterate.x[0] > 1.2
 
-    solve = jax.vmap(lambda x0: jh.minimize(rosenbrock, x0, callback=callback, gtol=1e-9))
-    for runs in (solve(STARTS), jh.multistart(rosenbrock, STARTS, callback=callback, gtol=1e-9).runs):
+    solve = jax.vmap(lambda x0: jh.minimize(rosenbrock, x0, callback=callback))
+    for runs in (solve(STARTS), jh.multistart(rosenbrock, STARTS, callback=callback).runs):
         assert_array_equal(runs.status, [jh.Status.CONVERGED, jh.Status.STOPPED, jh.Status.CONVERGED])
 
 
@@ -63,14 +63,14 @@ def test_an_error_in_a_callback_reaches_the_caller():
 
 def test_a_watched_solve_has_derivatives():
     seen = []
-    slope = jax.grad(lambda t: jh.minimize(lambda x: jnp.cosh(x - t**2), 0.0, callback=seen.append, gtol=1e-9).x)(1.5)
+    slope = jax.grad(lambda t: jh.minimize(lambda x: jnp.cosh(x - t**2), 0.0, callback=seen.append).x)(1.5)
     assert_allclose(slope, 3)
     assert seen
 
 
 @pytest.mark.parametrize("wrap", [eager, jax.jit])
 def test_the_bar_of_a_solve(wrap, capsys):
-    res = jax.block_until_ready(wrap(lambda x0: jh.minimize(rosenbrock, x0, progress=True, gtol=1e-9))(X0))
+    res = jax.block_until_ready(wrap(lambda x0: jh.minimize(rosenbrock, x0, progress=True))(X0))
     last = capsys.readouterr().err.split("\r")[-1]
     assert res.success
     assert f"{res.nit}it" in last and f"f={res.fun:.6g}" in last and "‖g‖=" in last
@@ -86,7 +86,7 @@ def test_the_bars_of_compiled_eager_calls(capsys):
 @pytest.mark.parametrize("wrap", [eager, jax.jit])
 def test_the_bar_of_a_multistart(wrap, capsys):
     starts = np.random.default_rng(0).uniform(-2, 2, (45, 2))
-    many = wrap(lambda starts: jh.multistart(rosenbrock, starts, progress=True, gtol=1e-9))(starts)
+    many = wrap(lambda starts: jh.multistart(rosenbrock, starts, progress=True))(starts)
     jax.effects_barrier()
     last = capsys.readouterr().err.split("\r")[-1]
     assert_allclose(many.runs.x, np.ones((45, 2)), rtol=1e-7)
@@ -95,7 +95,7 @@ def test_the_bar_of_a_multistart(wrap, capsys):
 
 def test_only_watching_puts_a_host_callback_in_the_program():
     def callbacks(solver, start, **options):
-        program = jax.make_jaxpr(lambda x: solver(rosenbrock, x, gtol=1e-9, **options))(start)
+        program = jax.make_jaxpr(lambda x: solver(rosenbrock, x, **options))(start)
         return [name for name in primitives(program.jaxpr) if "callback" in name]
 
     for solver, start in ((jh.minimize, X0), (jh.multistart, STARTS)):
@@ -105,7 +105,7 @@ def test_only_watching_puts_a_host_callback_in_the_program():
 
 def test_the_history_matches_what_a_callback_sees():
     seen = []
-    res = jh.minimize(rosenbrock, X0, history="x", callback=seen.append, gtol=1e-9)
+    res = jh.minimize(rosenbrock, X0, history="x", callback=seen.append)
     path = np.array([X0, *(iterate.x for iterate in seen)])
     history = res.history
     assert_array_equal(history.x, path)

@@ -14,6 +14,8 @@ from benchmarks.lockstep import waits_per_pass
 from jaxhybrid._api import batch_call
 from jaxhybrid._arrays import sharding
 
+OPTIMISED = True
+
 
 @pytest.fixture(autouse=True)
 def _no_kernel(monkeypatch):
@@ -119,7 +121,7 @@ def test_the_path_follows_the_arrays_and_not_the_default_backend(monkeypatch):
 
 def test_on_an_accelerator_an_eager_batch_never_visits_the_host(monkeypatch):
     monkeypatch.setattr(batch_call, "is_on_cpu", lambda arrays: False)
-    monkeypatch.delattr(multistart, "over_threads")  # which gathers the runs in NumPy
+    monkeypatch.delattr(batch_call, "over_threads")  # which gathers the runs in NumPy
     targets = np.arange(6.0).reshape(3, 2)
     many = jh.multistart(distance, np.zeros((1, 2)), targets, args_axes=0, schedule="pool", gtol=1e-9)
     assert_allclose(many.runs.x, targets, atol=1e-9)

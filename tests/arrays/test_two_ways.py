@@ -1,6 +1,7 @@
 """The transition on NumPy and in the compiled loop: one pass agrees to rounding, and results have the same types."""
 
 import functools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from objectives import distance, rosenbrock
 
 import jaxhybrid as jh
-from jaxhybrid._arrays import on_numpy
+from jaxhybrid._arrays import on_numpy, xp
 from jaxhybrid._methods.tailoring import in_precision, tailor
 from jaxhybrid._solver.state import Phase
 from jaxhybrid._solver.transition import advance, initial_state, next_point
 from jaxhybrid._util.transfers import on_host
 
+OPTIMISED = True
 N, RUNS, LONGEST = 4, 5, 120
 WEIGHTS = np.array([1.0, 3, 10, 30])
 
@@ -74,11 +76,23 @@ def compiled(method, *arguments):
     return stacked([program(method, before, *evaluation) for before, evaluation in zip(*arguments, strict=True)])
 
 
+def both_sides(condition, if_true, if_false, tree):
+    """What `vmap` makes of a `cond`, without tracing it."""
+    sides = if_true(tree), if_false(tree)
+    assert len({tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(side)) for side in sides}) == 1
+    return xp.select(condition, *sides)
+
+
+def one_side(condition, function, tree):
+    return both_sides(condition, function, lambda tree: tree, tree)
+
+
 def one_operation_at_a_time(method, *arguments):
     """With a fixed number of lanes, all methods share the compiled operations."""
     padded = lambda leaf: np.resize(leaf, (RUNS * LONGEST, *leaf.shape[1:]))  # noqa: E731
     state, evaluation = (jax.tree.map(padded, stacked(trees)) for trees in arguments)
-    return jax.device_get(jax.vmap(functools.partial(advance, method))(state, *evaluation))
+    with mock.patch.dict(vars(xp), cond=both_sides, when=one_side, if_any=one_side):
+        return jax.device_get(jax.vmap(functools.partial(advance, method))(state, *evaluation))
 
 
 def compare(name, dtype, bounded, on_jax=compiled, **options):
@@ -109,8 +123,8 @@ def test_every_phase_of_the_default(dtype, bounded, memory):
 
 
 def test_nudges_and_second_searches():
-    assert Phase.NUDGE in compare("bfgs-cg", np.float32, False, gtol=1e-6)
-    assert Phase.SECOND_SEARCH in compare("h1", np.float32, False, gtol=1e-5)
+    assert Phase.NUDGE in compare("bfgs-cg", np.float32, False, one_operation_at_a_time, gtol=1e-6)
+    assert Phase.SECOND_SEARCH in compare("h1", np.float32, False, one_operation_at_a_time, gtol=1e-5)
 
 
 @pytest.mark.parametrize(("dtype", "bounded"), KINDS)
@@ -122,7 +136,7 @@ def test_every_method(name, dtype, bounded):
 
 @pytest.mark.parametrize(("name", "paper"), [("bfgs-cg", 2014), ("cg-broyden", 2017), ("bfgs", 1999), ("h2", 1999)])
 def test_published_methods(name, paper):
-    assert compare(jh.as_published(name, paper=paper), np.float64, False) >= ASKING
+    assert compare(jh.as_published(name, paper=paper), np.float64, False, one_operation_at_a_time) >= ASKING
 
 
 def types(tree):

@@ -13,10 +13,7 @@ from objectives import distance, double_well
 import jaxhybrid as jh
 
 KINDS = [AxisType.Auto, AxisType.Explicit]
-# The default stopping rule compiles for twice as long. Each way of sharding meets it once, with explicit axes, on which
-# JAX is strictest; the other tests give a `gtol`.
 GTOL = 1e-9
-TOLERANCE = {AxisType.Auto: GTOL, AxisType.Explicit: None}
 TARGETS = np.random.default_rng(0).uniform(-3, 3, (12, 2))
 
 
@@ -45,9 +42,7 @@ def check(many, targets):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_sharded_starts_stay_sharded_and_the_best_is_global(kind):
-    many = jh.multistart(
-        shifted, split(np.zeros((12, 2)), kind), split(TARGETS, kind), args_axes=0, gtol=TOLERANCE[kind]
-    )
+    many = jh.multistart(shifted, split(np.zeros((12, 2)), kind), split(TARGETS, kind), args_axes=0)
     check(many, TARGETS)
     assert many.runs.x.sharding.shard_shape((12, 2)) == (3, 2) and many.best.x.is_fully_replicated
 
@@ -65,14 +60,14 @@ def test_basin_hopping_makes_the_same_hops_on_a_mesh():
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_mesh_of_two_axes_and_a_batch_that_it_does_not_divide(kind):
     mesh = jax.make_mesh((2, 2), ("i", "j"), (kind, kind))
-    many = jh.multistart(shifted, np.zeros((5, 2)), TARGETS[:5], args_axes=0, mesh=mesh, schedule="pool", gtol=GTOL)
+    many = jh.multistart(shifted, np.zeros((5, 2)), TARGETS[:5], args_axes=0, mesh=mesh, schedule="pool")
     check(many, TARGETS[:5])
 
 
 def test_the_shards_meet_only_after_their_loops():
     starts = split(TARGETS, AxisType.Explicit)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
-        text = jax.jit(lambda starts: jh.multistart(double_well, starts, gtol=GTOL)).lower(starts).compile().as_text()
+        text = jax.jit(lambda starts: jh.multistart(double_well, starts)).lower(starts).compile().as_text()
     inner, entry = text.split("\nENTRY")
     assert " while(" in inner and not list(collectives(inner))
     assert list(collectives(entry))
@@ -81,19 +76,19 @@ def test_the_shards_meet_only_after_their_loops():
 def test_derivatives_of_the_global_best():
     starts = split(TARGETS, AxisType.Explicit)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
-        slope = jax.jit(jax.grad(lambda t, starts: jh.multistart(distance, starts, t**2, gtol=GTOL).best.x[0]))(
-            3.0, starts
-        )
+        slope = jax.jit(jax.grad(lambda t, starts: jh.multistart(distance, starts, t**2).best.x[0]))(3.0, starts)
     assert_allclose(slope, 6)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_limited_memory_never_gathers_a_vector(kind):
+@pytest.mark.parametrize("tree", [False, True])
+def test_limited_memory_never_gathers_a_vector(kind, tree):
     n = 4096
     weights = split(np.linspace(1, 50, n), kind)
 
     def solve(x0, weights):
-        return jh.minimize(lambda p: jnp.sum(weights * jnp.cosh(p["w"].ravel() - 1)), {"w": x0.reshape(64, 64)})
+        start = {"w": x0.reshape(64, 64)} if tree else x0
+        return jh.minimize(lambda p: jnp.sum(weights * jnp.cosh(jax.tree.leaves(p)[0].ravel() - 1)), start)
 
     x0 = split(np.zeros(n), kind)
     compiled = jax.jit(solve).lower(x0, weights).compile()
@@ -115,6 +110,18 @@ def test_a_short_sharded_x_needs_no_keyword_and_a_dense_h_for_it_is_refused():
     for options in ({"memory": "dense"}, {"method": "dfp"}):
         with pytest.raises(ValueError, match="`x0` is sharded along an explicit axis"):
             jh.minimize(distance, x0, 1.0, **options)
+
+
+def test_the_optax_door_takes_limited_memory_for_sharded_parameters():
+    opt, x = jh.as_optax(), split(np.zeros(16), AxisType.Explicit)
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        state = opt.init(x)
+        for _ in range(4):
+            value, grad = jax.value_and_grad(distance)(x, 1.0)
+            updates, state = opt.update(grad, state, x, value=value)
+            x = x + updates
+    assert x.sharding.shard_shape((16,)) == (4,)
+    assert_allclose(x, 1)
 
 
 def test_bounds_on_a_sharded_x_gather_no_vector():
@@ -147,13 +154,13 @@ def test_bounded_multistart_over_a_mesh():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_small_model_on_sharded_data(kind):
-    res = jh.minimize(lambda x, rows: jnp.sum((rows - x[None]) ** 2), np.zeros(2), split(TARGETS, kind), gtol=GTOL)
+    res = jh.minimize(lambda x, rows: jnp.sum((rows - x[None]) ** 2), np.zeros(2), split(TARGETS, kind))
     assert_allclose(res.x, TARGETS.mean(axis=0))
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_vmap_over_sharded_lanes(kind):
-    solve = jax.jit(jax.vmap(lambda target: jh.minimize(distance, jnp.zeros(2), target, gtol=TOLERANCE[kind]).x))
+    solve = jax.jit(jax.vmap(lambda target: jh.minimize(distance, jnp.zeros(2), target).x))
     with jax.set_mesh(mesh_of(kind)):
         assert_allclose(solve(split(TARGETS, kind)), TARGETS)
 

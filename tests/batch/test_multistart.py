@@ -14,6 +14,7 @@ from objectives import distance, double_well, rosenbrock
 
 import jaxhybrid as jh
 
+OPTIMISED = True
 SCHEDULES = ["sequential", "pool", "vmap"]
 TARGET = np.array([0.5, -1.0, 2.0, 1.5])
 
@@ -89,7 +90,7 @@ def test_args_axes_follow_vmap():
     t, slopes = np.linspace(0, 1, 5), np.array([1.0, 2.0, 3.0])
     data = {"t": t, "y": np.outer(t, slopes)}
     starts = {"slope": np.zeros(3), "offset": np.zeros(3)}
-    runs = jh.multistart(fun, starts, (data, 1.0), args_axes=({"t": None, "y": 1}, None), gtol=1e-9).runs
+    runs = jh.multistart(fun, starts, (data, 1.0), args_axes=({"t": None, "y": 1}, None)).runs
     assert_allclose(runs.x["slope"], slopes)
     assert_allclose(runs.x["offset"], -1)
 

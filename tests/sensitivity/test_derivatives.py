@@ -1,4 +1,7 @@
-"""Derivatives of a solution, against closed forms and finite differences."""
+"""Derivatives of a solution, against closed forms and finite differences.
+
+An eager derivative solves on NumPy, so `jax.jit` stands only where the compiled solve is part of the question.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +20,7 @@ def shrunk(x, t):
 
 
 def solution(t):
-    res = jh.minimize(shrunk, 0.0, t, has_aux=True, gtol=1e-12)
+    res = jh.minimize(shrunk, 0.0, t, has_aux=True)
     return jnp.stack([res.x, res.fun, res.aux["cube"]])
 
 
@@ -29,9 +32,9 @@ fwd, rev = jax.jacfwd, jax.jacrev
 TRANSFORMS = {
     "forward": fwd,
     "reverse": rev,
-    "forward over forward": lambda f: jax.jit(fwd(fwd(f))),
+    "forward over forward": lambda f: fwd(fwd(f)),
     "forward over reverse": lambda f: jax.jit(fwd(rev(f))),
-    "reverse over forward": lambda f: jax.jit(rev(fwd(f))),
+    "reverse over forward": lambda f: rev(fwd(f)),
     "reverse over reverse": lambda f: jax.jit(rev(rev(f))),
     "vmap of reverse": lambda f: lambda t: jax.jit(jax.vmap(rev(f)))(t * jnp.arange(1, 4)),
     "reverse of vmap of jit": lambda f: rev(lambda t: jax.vmap(jax.jit(f))(t * jnp.arange(1, 4))),
@@ -59,34 +62,33 @@ def test_closed_over_values_and_pytrees_in_float32():
 
 
 def test_against_finite_differences():
-    @jax.jit
     def solve(tilt):
-        return jh.minimize(lambda x: rosenbrock(x) + tilt @ jnp.sin(x), jnp.ones(3), gtol=1e-10).x
+        return jh.minimize(lambda x: rosenbrock(x) + tilt @ jnp.sin(x), jnp.ones(3)).x
 
     tilt = jnp.array([0.3, -0.2, 0.5])
     differences = [(solve(tilt + h) - solve(tilt - h)) / 2e-4 for h in 1e-4 * np.eye(3)]
-    assert_allclose(jax.jit(rev(solve))(tilt), np.transpose(differences), atol=1e-6)
+    assert_allclose(rev(solve)(tilt), np.transpose(differences), atol=1e-6)
 
 
 def test_complex_unknowns():
     def size(c):
-        return jnp.abs(jh.minimize(lambda z: jnp.abs(z - c**2) ** 2 + jnp.abs(z) ** 2, 1j, gtol=1e-12).x) ** 2
+        return jnp.abs(jh.minimize(lambda z: jnp.abs(z - c**2) ** 2 + jnp.abs(z) ** 2, 1j).x) ** 2
 
-    assert_allclose(jax.jit(jax.grad(size))(1 + 2j), jax.grad(lambda c: jnp.abs(c**2 / 2) ** 2)(1 + 2j), rtol=1e-8)
+    assert_allclose(jax.grad(size)(1 + 2j), jax.grad(lambda c: jnp.abs(c**2 / 2) ** 2)(1 + 2j), rtol=1e-8)
 
 
 def test_the_start_and_the_settings_have_no_derivative():
     def solve(x0, eta):
-        return jh.minimize(distance, x0, 2.0, method=jh.as_safeguarded("bfgs-cg", eta=eta), gtol=1e-9).x
+        return jh.minimize(distance, x0, 2.0, method=jh.as_safeguarded("bfgs-cg", eta=eta)).x
 
-    assert jax.jit(jax.grad(solve, (0, 1)))(0.0, 0.1) == (0, 0)
+    assert jax.grad(solve, (0, 1))(0.0, 0.1) == (0, 0)
 
 
 def test_large_problems_form_no_matrix():
     weights = jnp.linspace(1, 100, 20_000)
 
     def total(t):
-        return jnp.sum(jh.minimize(lambda x: jnp.sum(weights * x**2 / 2 - t * x), jnp.zeros_like(weights), gtol=1e-8).x)
+        return jnp.sum(jh.minimize(lambda x: jnp.sum(weights * x**2 / 2 - t * x), jnp.zeros_like(weights)).x)
 
     compiled = jax.jit(jax.grad(total)).lower(1.0).compile()
     assert_allclose(compiled(1.0), jnp.sum(1 / weights), rtol=1e-8)
@@ -96,10 +98,10 @@ def test_large_problems_form_no_matrix():
 @pytest.mark.parametrize("mode", [fwd, rev])
 def test_an_unconverged_run_has_nan_derivatives(mode):
     def solve(t):
-        res = jh.minimize(lambda x: rosenbrock(x - t), jnp.zeros(2), maxiter=2, gtol=1e-9)
+        res = jh.minimize(lambda x: rosenbrock(x - t), jnp.zeros(2), maxiter=2)
         return jnp.append(res.x, res.fun)
 
-    assert np.isnan(jax.jit(mode(solve))(1.0)).all()
+    assert np.isnan(mode(solve)(1.0)).all()
 
 
 @pytest.mark.parametrize("mode", [fwd, rev])
@@ -112,7 +114,7 @@ def test_a_singular_hessian_gives_the_least_norm_derivative_or_nan_if_there_is_n
         res = jh.minimize(lambda x: (a @ x - t) ** 2 + t**2 + tilt * (t - 3) * x[0], jnp.zeros(n), gtol=1e-8)
         return res.x[:2], res.fun
 
-    derivatives = jax.jit(mode(solve))
+    derivatives = mode(solve)
     dx, d_fun = derivatives(3.0, 0.0)
     assert_allclose(dx, a[:2] / (a @ a))
     assert_allclose(d_fun, 6)
@@ -124,11 +126,12 @@ def test_a_singular_hessian_gives_the_least_norm_derivative_or_nan_if_there_is_n
 @pytest.mark.parametrize("n", [3, 257])
 def test_an_unused_unknown_among_uneven_ones(n, mode):
     weights = np.append(np.logspace(0, -8, n - 1), 0)
-    dx = jax.jit(mode(lambda t: jh.minimize(lambda x: weights @ (x - t) ** 2, t, gtol=1e-9).x))(jnp.ones(n))
+    dx = mode(lambda t: jh.minimize(lambda x: weights @ (x - t) ** 2, t, gtol=1e-9).x)(jnp.ones(n))
     assert_allclose(dx, np.diag(weights > 0), atol=1e-8)
 
 
-@pytest.mark.parametrize(("x64", "mode"), [(False, rev), (True, fwd)])
+@pytest.mark.parametrize("mode", [fwd, rev])
+@pytest.mark.parametrize("x64", [False, True])
 def test_the_bond_of_three_atoms_which_are_free_to_turn(x64, mode):
     def energy(x, sigma, depth):
         r = jnp.linalg.norm(x - jnp.roll(x, 1, axis=0), axis=1)
@@ -139,7 +142,7 @@ def test_the_bond_of_three_atoms_which_are_free_to_turn(x64, mode):
         return jnp.linalg.norm(x[0] - x[1])
 
     with jax.enable_x64(x64):
-        assert_allclose(jax.jit(mode(bond, (0, 1)))(1.0, 1.0), [2 ** (1 / 6), 0], atol=1e-8 if x64 else 1e-4)
+        assert_allclose(mode(bond, (0, 1))(1.0, 1.0), [2 ** (1 / 6), 0], atol=1e-8 if x64 else 1e-4)
 
 
 def test_badly_scaled_unknowns_are_not_taken_for_singular():
@@ -148,12 +151,12 @@ def test_badly_scaled_unknowns_are_not_taken_for_singular():
     def solve(t):
         return jh.minimize(lambda x: jnp.sum((units * x - t) ** 2), 2 / units).x
 
-    assert_allclose(jax.jit(fwd(solve))(1.0), 1 / units, rtol=1e-8)
+    assert_allclose(fwd(solve)(1.0), 1 / units, rtol=1e-8)
 
 
 def test_through_the_best_of_a_multistart_with_a_failed_lane():
     def best(t):
-        found = jh.multistart(lambda x: double_well(x - t) + t**2, jnp.array([2.0, jnp.nan, -2.0]), gtol=1e-10).best
+        found = jh.multistart(lambda x: double_well(x - t) + t**2, jnp.array([2.0, jnp.nan, -2.0])).best
         return found.x, found.fun
 
     assert_allclose(rev(best)(0.5), (1, 1), rtol=1e-8)
@@ -161,7 +164,7 @@ def test_through_the_best_of_a_multistart_with_a_failed_lane():
 
 def test_through_lanes_with_their_own_data():
     def fitted(t):
-        return jh.multistart(shrunk, jnp.zeros(3), t, args_axes=0, has_aux=True, gtol=1e-12).runs.x
+        return jh.multistart(shrunk, jnp.zeros(3), t, args_axes=0, has_aux=True).runs.x
 
     t = jnp.array([1.0, 2.0, 3.0])
     assert_allclose(jax.jit(rev(fitted))(t), np.diag(-((1 + t) ** -2)), atol=1e-9)
@@ -177,7 +180,7 @@ def test_a_forward_only_objective_has_derivatives_in_both_modes(mode):
         res = jh.minimize(fun, jnp.zeros(2), t, autodiff="forward", has_aux=True, gtol=1e-10)
         return jnp.stack([res.x[0], res.fun, res.aux[1]])
 
-    assert_allclose(jax.jit(mode(solve))(jnp.array([2.0, 1.0])), [[12, 0], [12, 3], [0, 3]])
+    assert_allclose(mode(solve)(jnp.array([2.0, 1.0])), [[12, 0], [12, 3], [0, 3]])
 
 
 @pytest.mark.parametrize("mode", [fwd, rev])
@@ -197,7 +200,7 @@ def test_a_custom_vjp_objective_has_derivatives_in_both_modes(on_host, mode):
         return jnp.append(res.x, res.fun)
 
     t = np.array([0.5, 1.0])
-    assert_allclose(jax.jit(mode(solve))(t), [[1, 0], [0, 1], -t * np.exp(t)])
+    assert_allclose(mode(solve)(t), [[1, 0], [0, 1], -t * np.exp(t)])
 
 
 @pytest.mark.parametrize("mode", [fwd, rev])
@@ -210,7 +213,7 @@ def test_the_derivative_of_the_value_needs_no_hessian(mode):
         res = jh.minimize(fun, 0.0, t, value_and_grad=True, gtol=1e-11)
         return res.fun, res.x
 
-    d_fun, dx = jax.jit(mode(solve))(2.0)
+    d_fun, dx = mode(solve)(2.0)
     assert_allclose(d_fun, 12)
     assert np.isnan(dx)
 
@@ -228,6 +231,6 @@ def test_who_does_not_differentiate_needs_no_second_derivative():
         value, slope = jax.pure_callback(lambda x, t: np.array([(x - t) ** 2, 2 * (x - t)]), both, x, t)
         return value, slope
 
-    solve = jax.jit(lambda t: jh.minimize(fun, 0.0, t, value_and_grad=True, gtol=1e-9).x)
+    solve = jax.jit(lambda t: jh.minimize(fun, 0.0, t, value_and_grad=True).x)
     assert_allclose(solve(3.0), 3)
     assert "custom_linear_solve" not in set(primitives(jax.make_jaxpr(solve)(3.0).jaxpr))

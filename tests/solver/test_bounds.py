@@ -1,5 +1,6 @@
 """Box bounds. Most cases share one compiled solve: the objective is chosen by a number, and the bounds are data."""
 
+import functools
 import pickle
 
 import jax
@@ -46,8 +47,13 @@ def solve(form, x0, lower=-inf, upper=inf, x64=True, **options):
     return jax.device_get(res)
 
 
+@functools.cache
+def with_gradient(fun):
+    return jax.jit(jax.value_and_grad(fun))
+
+
 def reference(fun, x0, lower, upper):
-    both, limits = jax.jit(jax.value_and_grad(fun)), scipy.optimize.Bounds(lower, upper)
+    both, limits = with_gradient(fun), scipy.optimize.Bounds(lower, upper)
     return scipy.optimize.minimize(both, x0, jac=True, bounds=limits, options={"ftol": 0, "gtol": 1e-12})
 
 
@@ -188,9 +194,9 @@ def test_derivatives_in_the_parameters_and_the_bounds_match_differences():
         res = jh.minimize(fun, jnp.ones(5), lower=lower, upper=upper, has_aux=True, gtol=1e-10)
         return jnp.append(res.x, jnp.stack([res.fun, res.aux]))
 
-    p, value = np.array([0.3, 1.1, 0.9, 0.7]), jax.jit(outputs)
-    assert value(p)[jnp.array([0, 2, 4])].tolist() == [1.1, 0.9, 0.7]
-    differences = np.transpose([(value(p + h) - value(p - h)) / 2e-5 for h in 1e-5 * np.eye(4)])
+    p = np.array([0.3, 1.1, 0.9, 0.7])
+    assert outputs(p)[jnp.array([0, 2, 4])].tolist() == [1.1, 0.9, 0.7]
+    differences = np.transpose([(outputs(p + h) - outputs(p - h)) / 2e-5 for h in 1e-5 * np.eye(4)])
     assert_allclose(jax.jit(jax.jacrev(outputs))(p), differences, rtol=1e-6, atol=1e-7)
 
 

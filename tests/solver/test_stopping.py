@@ -122,7 +122,7 @@ def test_separated_classes_are_flagged_and_have_no_derivative(x64):
         if x64:
             assert not jh.minimize(logistic, np.zeros(3), (X, y), gtol=1e-6).asymptote
             solve = lambda t: (lambda res: (res.x[1], res.fun))(jh.minimize(logistic, np.zeros(3), (t * X, y)))  # noqa: E731
-            dx, d_fun = jax.jit(jax.jacfwd(solve))(1.0)
+            dx, d_fun = jax.jacfwd(solve)(1.0)
             assert np.isnan(dx) and abs(d_fun) < 1e-9
 
 

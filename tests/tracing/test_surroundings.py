@@ -1,5 +1,7 @@
 """The objective sees what it would see outside the solver: named axes, checks, refs and JAX's settings."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,9 +117,11 @@ def test_an_objective_may_count_its_calls_in_a_ref():
 @pytest.mark.parametrize("options", [{}, {"memory": 3}, {"lower": 0.5}], ids=str)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_strict_promotion(options, dtype):
+    """The setting acts when the loop is traced."""
+    solve = functools.partial(jh.minimize, lambda x: jnp.sum(jnp.cosh(x - 1)), **options)
     with jax.numpy_dtype_promotion("strict"):
-        res = jax.jit(lambda x0: jh.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x0, **options))(np.zeros(3, dtype))
-    assert res.success and res.x.dtype == dtype
+        traced, res = jax.jit(solve).lower(np.zeros(3, dtype)).out_info, solve(np.zeros(3, dtype))
+    assert res.success and res.x.dtype == traced.x.dtype == dtype
 
 
 def test_strict_promotion_with_deferred_updates_and_in_batches():
