@@ -15,28 +15,30 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import outside_sets, report
+from benchmarks import headline, outside_sets, report
 from jaxhybrid._batch.threads import cores
 
 _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 
 # The longest first, so that the cores finish together.
-COUNTING = ("ablation", "stopping", "cutest", "burgers", "replication", "honesty", "curvature", "nist")
+COUNTING = ("global", "cutest", "ablation", "burgers", "replication", "stopping", "honesty", "curvature", "nist")
 TIMING = ("first-answer", "switch", "compilation", "lockstep", "speed", "scaling", "calls", "memory", "fits")
-TIMING += ("bounded", "global", "atoms", "pinn")
+TIMING += ("bounded", "global-speed", "atoms", "pinn")
 OF_SPEED = ("batches", "single", "dense", "limited")
 ON_CUTEST = ("cutest", "honesty", "ablation")
+# A benchmark is `main` of the module of its name, except for these.
+_ELSEWHERE = {
+    "global": ("global_search", "main"),
+    "global-speed": ("global_search", "speed"),
+    "atoms": ("global_search", "atoms"),
+    "pinn": ("burgers", "in_equal_time"),
+}
 
 
 def _measure(name: str, options: argparse.Namespace) -> None:
-    modules = dict.fromkeys(OF_SPEED, "speed") | dict.fromkeys(("global", "atoms"), "global_search")
-    modules["pinn"] = "burgers"
-    module = importlib.import_module(f"benchmarks.{modules.get(name, name).replace('-', '_')}")
-    if name == "atoms":
-        module.atoms()
-    elif name == "pinn":
-        module.in_equal_time()
-    elif name in OF_SPEED:
+    home, function = _ELSEWHERE.get(name, ("speed" if name in OF_SPEED else name.replace("-", "_"), "main"))
+    module = importlib.import_module(f"benchmarks.{home}")
+    if name in OF_SPEED:
         module.main((name,))
     elif name == "nist" and options.nist:
         module.main(outside_sets.nist(options.nist))
@@ -44,7 +46,7 @@ def _measure(name: str, options: argparse.Namespace) -> None:
     elif name == "nist":
         print("Skipping nist, which needs --nist.")
     elif name not in ON_CUTEST:
-        module.main()
+        getattr(module, function)()
     elif problems := outside_sets.cutest(options.cutest):
         module.main(problems)
     else:
@@ -93,10 +95,13 @@ def main() -> None:
     # Else the first process would take most of a GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     options, context, failed = _options(), multiprocessing.get_context("spawn"), []
+    began = time.perf_counter()
     for group, workers in ((COUNTING, min(cores(), 4)), (TIMING + OF_SPEED, 1)):
         names = [name for name in options.names if name in group]
         with ProcessPoolExecutor(workers, context, report.share, (context.Lock(),), max_tasks_per_child=1) as pool:
             ended = pool.map(_run, names, [options] * len(names))
             failed += [name for name, ran in zip(names, ended, strict=True) if not ran]
+    headline.write()
+    print(f"Together they took {(time.perf_counter() - began) / 60:.0f} minutes.")
     if failed:
         sys.exit(f"These failed: {', '.join(failed)}.")

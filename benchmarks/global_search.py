@@ -15,7 +15,7 @@ from benchmarks import report
 from benchmarks.models import physics
 from benchmarks.models.rugged import PROBLEMS, Rugged, rastrigin
 
-SEEDS, LANES = 20, 4
+SEEDS, TIMED_SEEDS, LANES = 20, 2, 4
 FOUND = 1e-4  # f is within this of the global minimum, times 1 + its size
 LOWEST_38 = -173.928427
 ATOM_LANES, ATOM_HOPS = 900, 300
@@ -59,7 +59,7 @@ PEERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def measure(problem: Rugged, peers: dict[str, Any] = PEERS) -> tuple[np.ndarray, np.ndarray, float]:
+def measure(problem: Rugged, peers: dict[str, Any], seeds: int) -> tuple[np.ndarray, np.ndarray, float]:
     """For us and each peer, the share of the seeds that found the minimum, and the seconds; and the evaluations."""
     lower, upper = problem.bounds
     lowest = float(jh.minimize(problem.fun, np.array(problem.near, float), lower=lower, upper=upper, jit=False).fun)
@@ -72,7 +72,7 @@ def measure(problem: Rugged, peers: dict[str, Any] = PEERS) -> tuple[np.ndarray,
         return float(np.min(np.asarray(runs.fun)))
 
     ours(np.tile(lower, (LANES, 1)), 0), both(lower)  # compiling is not timed
-    for seed in range(SEEDS):
+    for seed in range(seeds):
         starts = np.random.default_rng(seed).uniform(lower, upper, (LANES, len(lower)))
         for k, peer in enumerate([None, *peers.values()]):
             began = time.perf_counter()
@@ -80,19 +80,27 @@ def measure(problem: Rugged, peers: dict[str, Any] = PEERS) -> tuple[np.ndarray,
             seconds[k] += time.perf_counter() - began
             found[k] += f <= lowest + FOUND * (1 + abs(lowest))
     jax.clear_caches()
-    return found / SEEDS, seconds, float(np.mean(budgets[1:]))
+    return found / seeds, seconds, float(np.mean(budgets[1:]))
 
 
 def standard() -> str:
-    rows, shares, speedups = [], [], []
+    rows, shares = [], []
     for name, problem in PROBLEMS.items():
-        found, seconds, nfev = measure(problem)
+        found, _, nfev = measure(problem, PEERS, SEEDS)
         shares.append(found)
-        speedups.append(seconds[1] / seconds[0])
-        rows.append([name, len(problem.near), f"{nfev:,.0f}", *(f"{s:.0%}" for s in found), f"{speedups[-1]:.0f}"])
-    means = *(f"**{s:.0%}**" for s in np.mean(shares, axis=0)), f"**{np.exp(np.mean(np.log(speedups))):.0f}**"
-    header = "", "Unknowns", "Evaluations", "jaxhybrid", *PEERS, "Times faster than SciPy's `basinhopping`"
-    return report.table(header, [*rows, ["**Mean**", "", "", *means]])
+        rows.append([name, len(problem.near), f"{nfev:,.0f}", *(f"{s:.0%}" for s in found)])
+    means = (f"**{s:.0%}**" for s in np.mean(shares, axis=0))
+    return report.table(("", "Unknowns", "Evaluations", "jaxhybrid", *PEERS), [*rows, ["**Mean**", "", "", *means]])
+
+
+def speed() -> None:
+    name, peer = next(iter(PEERS.items()))
+    ours, theirs = np.transpose([measure(problem, {name: peer}, TIMED_SEEDS)[1] for problem in PROBLEMS.values()])
+    report.publish(
+        "global-speed",
+        f"In equal evaluations we are {report.relative(theirs, ours):.0f} times faster than {name}: the geometric mean "
+        f"of ratios from {min(theirs / ours):.0f} to {max(theirs / ours):.0f}, on {TIMED_SEEDS} seeds.",
+    )
 
 
 def picture() -> Figure:

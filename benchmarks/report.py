@@ -62,7 +62,7 @@ def publish(name: str, *paragraphs: str, figure: Any = None) -> None:
     picture = [] if figure is None else [f"![{name}](images/{name}.png)"]
     body = "\n\n".join([*paragraphs, *picture, origin])
     with _PAGES[0] if _PAGES else contextlib.nullcontext():
-        filled = [_fill(page, name, body) for page in sorted(DOCS.glob("*.md"))]
+        filled = [fill(page, name, body) for page in sorted(DOCS.glob("*.md"))]
     if picture and any(filled):
         (DOCS / "images").mkdir(exist_ok=True)
         (DOCS / "images" / f"{name}.png").write_bytes((FOLDER / f"{name}.png").read_bytes())
@@ -73,7 +73,7 @@ def by_version(name: str) -> str:
     return "{}-jax-{}.{}".format(name, *jax.__version_info__)
 
 
-def _fill(page: Path, name: str, body: str) -> bool:
+def fill(page: Path, name: str, body: str) -> bool:
     """Put `body` between the page's markers for this name, if it has them."""
     start, end = f"<!-- figures: {name} -->", "<!-- end -->"
     before, found, rest = page.read_text(encoding="utf-8").partition(start)

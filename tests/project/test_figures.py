@@ -3,7 +3,7 @@
 import pytest
 from matplotlib.figure import Figure
 
-from benchmarks import report
+from benchmarks import headline, report
 from jaxhybrid.bench import _replicate, _specs, _sweep
 
 PAGE = "Before\n<!-- figures: a -->\nold a\n<!-- end -->\nBetween\n<!-- figures: a-b -->\nold b\n<!-- end -->\nAfter\n"
@@ -41,6 +41,21 @@ def test_a_missing_end_does_not_swallow_the_next_block(page):
     with pytest.raises(ValueError, match="of its own"):
         report.publish("a", "new")
     assert page.read_text() == broken
+
+
+def test_the_readme_has_the_figures_of_the_manual():
+    assert headline.tables() in headline.README.read_text(encoding="utf-8")
+
+
+def test_the_headline_takes_geometric_means_for_each_version(page):
+    def block(name, *rows):
+        return f"<!-- figures: {name}-jax-0.9 -->\n{report.table(*rows)}\n<sub>JAX 0.9.1, CPU.</sub>\n<!-- end -->\n"
+
+    speeds = [[work, n, *ratios] for work in headline._SPEEDS.values() for n, ratios in ((2, (1, 2)), (10, (4, 32)))]
+    first = block("first-answer", "abc", [["Geometric mean", 2.5, 0.9]])
+    (page.parent / "performance.md").write_text(first + block("speed", "abcd", speeds))
+    lines = headline._speed().splitlines()
+    assert [line.split("|")[2].strip() for line in lines] == ["JAX 0.9.1", "---", "2.5", "4.0", "4.0", "4.0"]
 
 
 def test_a_solver_keeps_its_style_and_a_panel_has_few_lines(stub, tmp_path, monkeypatch):
