@@ -14,8 +14,13 @@ from jaxhybrid.bench import _programs
 os.environ.setdefault("MPLBACKEND", "Agg")
 # For the workers and their processes. With every core busy, OpenBLAS's threads spend minutes waiting for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Both cores are busy, so to compile each program on several threads would only add work.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# XLA is to read its flags anew for each program, and to use one thread for it, since both cores are busy.
+_FLAGS = os.environ.setdefault("XLA_FLAGS", "--xla_flags_reset=true --xla_cpu_parallel_codegen_split_count=1")
+# For each version of JAX a flag, its usual value, and a value that compiles sooner.
+_SHORTCUTS = {
+    (0, 10): ("--xla_cpu_use_fusion_emitters", "true", "false"),
+    (0, 12): ("--xla_cpu_opt_preset", "DEFAULT", "FAST_COMPILE"),
+}
 gc.set_threshold(100_000)  # tracing makes millions of objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # else each operation is compiled with pytest's whole stack
@@ -40,11 +45,14 @@ def pytest_collection_modifyitems(items):
 def _compile_quickly(request):
     """The modules that test the compiled loop set `OPTIMISED = True`, and compile it as users do.
 
-    The others spare the optimiser, which takes a third of the time to compile, and share their compiled solves.
+    The others take every shortcut, which spares up to two thirds of the time, and share their compiled solves.
     """
     gc.freeze()  # what earlier modules have left need not be searched again
     optimised = getattr(request.module, "OPTIMISED", False)
     jax.config.update("jax_disable_most_optimizations", not optimised)
+    if shortcut := _SHORTCUTS.get(jax.__version_info__[:2]):
+        flag, usual, quick = shortcut
+        os.environ["XLA_FLAGS"] = f"{_FLAGS} {flag}={usual if optimised else quick}"
     if optimised:
         jax.clear_caches()
 

@@ -99,7 +99,7 @@ def test_constant_gradient_gives_no_nan(method):
         return jnp.sum(jnp.where(jnp.abs(x) < 1, x**2 / 2, jnp.abs(x) - 0.5))
 
     # The cap keeps the steps on the straight stretch, where y = 0.
-    options = {"method": method, "max_step": 10.0 if method == "bfgs-cg" else 1e-12}
+    options = {"method": method, "max_step": 10.0}
     state = jh.init(huber, [100.0, -70.0], **options)
     while not state.done:
         state = jh.step(huber, state, **options)
