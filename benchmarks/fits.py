@@ -17,7 +17,7 @@ import jaxhybrid as jh
 from benchmarks import peers, report
 from benchmarks.models.large import FITS
 from benchmarks.models.model import Objective
-from benchmarks.speed import Job, race
+from benchmarks.speed import Job, compiled_job, race
 
 # A fit is solved once ‖∇f‖₂ has fallen by this factor. That settles f to many digits, yet its rounding does not stop
 # the peers, whose line searches compare values.
@@ -67,7 +67,7 @@ def _compiled(case: Case, solver: peers.Solver, **options: Any) -> Job:
     def solve(x0: Array, args: tuple[Array, ...]) -> peers.Answer:
         return solver(lambda x: case.fun(x, *args), x0, case.gtol, BUDGET, **options)
 
-    return functools.partial(jax.jit(solve).lower(case.x0, case.args).compile(), case.x0, case.args)
+    return compiled_job(solve, case.x0, case.args)
 
 
 def _on_host(case: Case, solver: peers.Solver) -> Job:

@@ -18,20 +18,22 @@ from benchmarks.models.rugged import PROBLEMS, Rugged, rastrigin
 SEEDS, TIMED_SEEDS, LANES = 20, 2, 4
 FOUND = 1e-4  # f is within this of the global minimum, times 1 + its size
 LOWEST_38 = -173.928427
-ATOM_LANES, ATOM_HOPS = 900, 300
+ATOM_LANES, ATOM_HOPS = 750, 300
 
 
 class _Spent(Exception):
-    """The budget has run out."""
+    """The budget has run out, or f is low enough."""
 
 
-def _scipy(search: Callable[..., Any], problem: Rugged, both: Any, x0: np.ndarray, seed: int, budget: int) -> float:
+def _scipy(
+    search: Callable[..., Any], problem: Rugged, both: Any, x0: np.ndarray, seed: int, budget: int, enough: float
+) -> float:
     """The lowest f in that many evaluations. A value and its gradient count as one, also in two calls."""
     values: list[float] = []
     last: list[Any] = [None, None]
 
     def value(x: np.ndarray) -> float:
-        if len(values) == budget:
+        if len(values) == budget or (values and values[-1] <= enough):
             raise _Spent
         packed = np.asarray(both(x))
         last[:] = x.copy(), packed[1:]
@@ -59,10 +61,15 @@ PEERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def measure(problem: Rugged, peers: dict[str, Any], seeds: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """For us and each peer, the share of the seeds that found the minimum, and the seconds; and the evaluations."""
+def measure(problem: Rugged, peers: dict[str, Any], seeds: int, timed: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    """For us and each peer, the share of the seeds that found the minimum, and the seconds; and the evaluations.
+
+    Unless it is timed, a peer need not go on once it has found the minimum.
+    """
     lower, upper = problem.bounds
     lowest = float(jh.minimize(problem.fun, np.array(problem.near, float), lower=lower, upper=upper, jit=False).fun)
+    goal = lowest + FOUND * (1 + abs(lowest))
+    enough = -np.inf if timed else goal
     both = jax.jit(lambda x: jax.numpy.append(*jax.value_and_grad(problem.fun)(x)))
     found, seconds, budgets = np.zeros(1 + len(peers)), np.zeros(1 + len(peers)), []
 
@@ -76,9 +83,13 @@ def measure(problem: Rugged, peers: dict[str, Any], seeds: int) -> tuple[np.ndar
         starts = np.random.default_rng(seed).uniform(lower, upper, (LANES, len(lower)))
         for k, peer in enumerate([None, *peers.values()]):
             began = time.perf_counter()
-            f = ours(starts, seed) if peer is None else _scipy(peer, problem, both, starts[0], seed, budgets[-1])
+            f = (
+                ours(starts, seed)
+                if peer is None
+                else _scipy(peer, problem, both, starts[0], seed, budgets[-1], enough)
+            )
             seconds[k] += time.perf_counter() - began
-            found[k] += f <= lowest + FOUND * (1 + abs(lowest))
+            found[k] += f <= goal
     jax.clear_caches()
     return found / seeds, seconds, float(np.mean(budgets[1:]))
 
@@ -86,7 +97,7 @@ def measure(problem: Rugged, peers: dict[str, Any], seeds: int) -> tuple[np.ndar
 def standard() -> str:
     rows, shares = [], []
     for name, problem in PROBLEMS.items():
-        found, _, nfev = measure(problem, PEERS, SEEDS)
+        found, _, nfev = measure(problem, PEERS, SEEDS, timed=False)
         shares.append(found)
         rows.append([name, len(problem.near), f"{nfev:,.0f}", *(f"{s:.0%}" for s in found)])
     means = (f"**{s:.0%}**" for s in np.mean(shares, axis=0))
@@ -95,7 +106,8 @@ def standard() -> str:
 
 def speed() -> None:
     name, peer = next(iter(PEERS.items()))
-    ours, theirs = np.transpose([measure(problem, {name: peer}, TIMED_SEEDS)[1] for problem in PROBLEMS.values()])
+    seconds = [measure(problem, {name: peer}, TIMED_SEEDS, timed=True)[1] for problem in PROBLEMS.values()]
+    ours, theirs = np.transpose(seconds)
     report.publish(
         "global-speed",
         f"In equal evaluations we are {report.relative(theirs, ours):.0f} times faster than {name}: the geometric mean "

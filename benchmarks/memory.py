@@ -8,7 +8,7 @@ from jax import Array
 from benchmarks import fits, objectives, report
 
 PAIRS = (5, 10, 20, 40)
-SIZES = (100, 250, 500, 1000)
+SIZES = (100, 300, 1000)
 
 
 def _cheap(n: int) -> fits.Case:

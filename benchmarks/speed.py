@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,9 +22,12 @@ PLAIN = "jaxhybrid, `l-bfgs`"
 Job = Callable[[], Any]
 Ratios = dict[tuple[str, int], list[float]]  # by work and size: the peer's time over ours, for each objective
 
+_COMPILER = ThreadPoolExecutor(1)  # compiles one job while the next is traced
 
-def race(jobs: Mapping[str, Job], rounds: int, patience: float = 1.5) -> tuple[dict[str, float], dict[str, Any]]:
+
+def race(jobs: Mapping[str, Job], rounds: int, patience: float = 1.0) -> tuple[dict[str, float], dict[str, Any]]:
     """Each job's median seconds, and its answer. A job sits out once it has used up its `patience`, in seconds."""
+    _COMPILER.submit(lambda: None).result()  # all that came before has been compiled
     answers, seconds = {}, {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
@@ -40,7 +44,8 @@ def _solver(name: str, fun: Fun, gtol: float = GTOL, budget: int = BUDGET, **opt
 
 
 def compiled_job(solve: Callable[..., Any], *args: Any) -> Job:
-    return functools.partial(jax.jit(solve).lower(*args).compile(), *args)
+    program = _COMPILER.submit(jax.jit(solve).lower(*args).compile)
+    return lambda: program.result()(*args)
 
 
 def warmed_job(solve: Callable[..., Any], *args: Any) -> Job:
@@ -132,7 +137,7 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
                 solve = _solver(name, fun, 0.0, budget if name in RIVALS else 2 if name in peers.COMPILED else 12)
                 jobs[name] = compiled_job(solve, x0) if name in peers.COMPILED else functools.partial(solve, x0)
             jobs["memory traffic alone"] = _traffic(n if memory == "dense" else 2 * memory, n, budget)
-            seconds, answers = race(jobs, 5, patience=2.5)
+            seconds, answers = race(jobs, 5, patience=1.5)
             each = {name: t / max(int(answers[name][1]), 1) for name, t in seconds.items()}
             over = each["jaxhybrid"] / each["memory traffic alone"]
             trials = [f"{int(answers[name][2]) / int(answers[name][1]):.1f}" for name in ("jaxhybrid", others[0])]
