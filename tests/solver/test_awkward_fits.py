@@ -141,12 +141,12 @@ def test_a_slow_descent_to_a_singular_zero_succeeds_and_says_that_it_crept(dtype
     """Where the last Newton step happens to be short, the message is that of an exact fit."""
     starts = np.linspace(-1.3, -1, 5)[:, None] + np.linspace(0, 0.1, 24)[None]
     runs = [jh.minimize(lambda x: rosenbrock(x[:20]) + jnp.sum(x[20:] ** 8), x0.astype(dtype)) for x0 in starts]
-    assert all(res.success and res.remaining <= res.fun < 1e-6 and res.nfev < 5000 for res in runs)
+    assert all(res.success and res.remaining <= res.fun < 1e-6 and res.nfev < 1500 for res in runs)
     assert sum("crept" in res.message for res in runs) >= 2
 
 
 def test_a_small_residual_in_tiny_units_is_not_taken_for_zero(dtype):
-    """The least f is 1e-8 of the first, and the columns are too alike for float32."""
+    """The least f is 3e-15 of the first, and the columns are too alike for float32."""
     t = np.linspace(0, 3, 25)
     design, y = t[:, None] ** np.arange(0, 16, 2), 1e2 * np.cos(t) + np.sin(40 * t) / 10
     least = np.sum((design @ np.linalg.lstsq(design, y)[0] - y) ** 2)

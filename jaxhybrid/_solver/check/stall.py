@@ -34,12 +34,12 @@ def takes(method: Method, state: State, trial: Sample, gnorm: Array) -> bool:
 def after_step(method: Method, state: State) -> tuple[State, Array]:
     """The state, whose next search has begun, and whether it has stalled."""
     stop, marks, by = method.stopping, state.marks, c.measure(method.stopping, state)
-    promise, step, fell = -state.search.start.slope, by.relative(state.d), state.fun + by.visible < marks.f
+    promise, step = -state.search.start.slope, by.relative(state.d)
     # An asymptote is plainest while f is still far above its noise, so the first look at one comes early.
     spent = (promise <= by.tolerance / c.WELL) | (abs(state.fun) <= by.zero)
     spent |= ~state.check.asymptote & ((promise <= by.level) | by.faint)
     strides = xp.code(spent & (step > c.STRIDE), marks.strides + 1, 0)
-    f, nfev = xp.select(fell, (state.fun, state.nfev), (marks.f, marks.nfev))
+    f, nfev = xp.select(state.fun + by.visible + by.nothing < marks.f, (state.fun, state.nfev), (marks.f, marks.nfev))
     hopeful = strides >= c.STRIDES
     if stop.rtol is not None:  # H promises too little where it has not learned yet
         hopeful |= c.CLEARLY * xp.minimum(promise / by.size, step) <= stop.rtol

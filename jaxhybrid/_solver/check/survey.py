@@ -85,14 +85,14 @@ def _for_probes(eps: float, state: State, seen: Response, bending: Array, fittin
     has_last_digit = (FAR * freedom < x) & (g * lengths <= 2 * eps * x * y)
     freedom = xp.where(has_last_digit | bounds.is_pressed(state.bounds, state.x, seen.s, eps * state.fun), 0, freedom)
     # An unknown that has no slope and bends down may be on a maximum, so that way is tried; but not from an exact fit.
-    concave = (seen.y * seen.s < 0) & (((g == 0) & (f >= eps * drop)) | (x < lengths))
+    concave = (seen.y * seen.s < 0) & (((g == 0) & (inexact := f >= eps * drop)) | (x < lengths))
     z, flats = xp.where(concave, WELL * seen.s, 0), any_of(concave)
     noise = xp.where(flats, state.check.noise, seen.noise)  # its fall would pass for noise
     check = state.check.before_probes()._replace(z=z, flats=flats.astype(xp.int32), noise=noise)
     check = check._replace(freedom=freedom, cancels=cancels, stakes=(g + y * sizes / lengths) * sizes)
-    across, size = _across_symmetry(probe, state, seen.y), size_of_f(state, f)
-    faint = at_most(share(MATERIAL, eps) * size / dot(abs(across), freedom), 1)  # too faint to sway the verdict
-    owed = at_most(total(abs(xp.sign(across))), ACROSS).astype(xp.int32)  # the way down may be the last to show
+    steep, size = abs(across := _across_symmetry(probe, state, seen.y)), size_of_f(state, f)
+    faint = at_most(share(MATERIAL, eps) * size / dot(steep, freedom), 1)  # too faint to sway the verdict
+    owed = xp.code(inexact, at_most(total(xp.sign(steep)), ACROSS), 0)  # the way down may be the last to show
     return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g + faint * across, 0), looks=-owed))
 
 

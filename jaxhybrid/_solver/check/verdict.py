@@ -1,7 +1,5 @@
 """From what the check has found to a reason for ending."""
 
-from math import inf
-
 from jax import Array
 
 from jaxhybrid._arrays import dot, xp
@@ -12,6 +10,7 @@ from jaxhybrid._solver.check.yardsticks import (
     EXACT,
     FAR,
     LENIENT,
+    RESOLUTION,
     SHORT,
     WELL,
     ZERO,
@@ -25,10 +24,10 @@ from jaxhybrid._solver.status import Reason
 def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array, Array]:
     """The reason to end with if nothing more is gained; whether to end at once; whether scouts are worth sending."""
     check, f, gain, step = state.check, abs(state.fun), state.check.remaining, by.relative(state.check.z)
-    short, to_zero, endless = step <= SHORT, CHANCE * gain >= by.size, check.asymptote
-    vanished = f <= by.zero
+    short, to_zero, endless, vanished = step <= SHORT, CHANCE * gain >= by.size, check.asymptote, f <= by.zero
     if stop.eps > ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
-        vanished &= (to_zero & (state.fun >= -by.visible)) | (f <= by.zero * (ZERO[0] / share(ZERO, stop.eps)))
+        singular = (step <= share(RESOLUTION, stop.eps)) & (f <= by.zero * (ZERO[0] / share(ZERO, stop.eps)))
+        vanished &= (to_zero & (state.fun >= -by.visible)) | singular | (f <= by.nothing)
     # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
     exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | (check.rise <= by.visible))
     slight = 2 * WELL * check.gain + CLEARLY * check.flat_gain <= by.visible  # a flat direction's slope is noisy
@@ -36,7 +35,7 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     settled = believed & (gain + check.left / WELL <= by.tolerance)
     zero = vanished | (endless & by.faint) | ((exact := short & to_zero) & (check.left <= f + by.zero))
     flat, found = check.flats > 0, short | (FAR * gain <= by.visible)
-    level = flat | (check.rise < inf)  # else a long step may lead down a curved valley
+    level = flat | xp.isfinite(check.rise)  # else a long step may lead down a curved valley
     far_off = xp.where(endless, CHANCE * by.level, xp.where(level, CLEARLY * by.tolerance, by.tolerance))
     noise = believed & ((gain <= xp.where(short, LENIENT * by.size + by.visible, far_off)) | (step <= stop.eps))
     noise &= check.left <= CHANCE * LENIENT * by.size + WELL * xp.minimum(by.visible, by.tolerance)
@@ -57,5 +56,5 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     creeping = right & (f <= LENIENT * state.drop) & (state.nit > FAR)
     reason = xp.code(creeping & (reason >= int(Reason.ROUGH)), Reason.CREEPING, reason)
     reason = xp.code(creeping & (reason == int(Reason.ZERO)) & ~exact, Reason.CREPT, reason)
-    certain |= creeping & (f <= stop.eps**2 * by.zero)  # else only underflow would end it
+    certain |= creeping & (f <= by.nothing)  # else only underflow would end it
     return reason, certain & smooth, near & right

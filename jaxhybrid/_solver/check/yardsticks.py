@@ -34,6 +34,7 @@ class Yardsticks(NamedTuple):
     tolerance: Array  # the least gain that is worth going on for
     level: Array  # the largest change that counts as level ground
     zero: Array
+    nothing: Array  # so much less than `zero` that a further fall is no progress
     faint: Array  # f is so near zero that it may be all rounding, as a logistic loss often is
     noisy: Array  # f is noisier than its dtype explains
 
@@ -48,9 +49,8 @@ def measure(stop: Stopping, state: State) -> Yardsticks:
     tolerance = at_least(share(MATERIAL, eps) * size * (size / f), CHANCE * (check.noise - CHANCE * eps * (f - size)))
     level = xp.maximum(visible, (share(LEVEL, eps) + (0 if stop.rtol is None else stop.rtol / CLEARLY)) * size)
     zero, noisy = share(ZERO, eps) * xp.minimum(abs(state.marks.f0), 1), check.noise > FAR * eps * f
-    return Yardsticks(
-        state.sizes, size, visible, tolerance=tolerance, level=level, zero=zero, faint=LENIENT * f <= zero, noisy=noisy
-    )
+    nothing, faint = ZERO[0] * zero, LENIENT * f <= zero
+    return Yardsticks(state.sizes, size, visible, tolerance, level, zero, nothing=nothing, faint=faint, noisy=noisy)
 
 
 def size_of_f(state: State, f: Array) -> Array:
