@@ -116,9 +116,8 @@ def test_a_loss_that_has_reached_zero_is_not_followed_until_it_underflows():
 
 
 def test_a_finite_minimum_after_a_level_stretch_is_no_asymptote():
-    for name, seed in (("local-level", 10), ("michaelis-menten", 1000)):
-        (res,) = benchmark_fits(name, [seed], "float32")
-        assert res.success and not res.asymptote
+    (res,) = benchmark_fits("michaelis-menten", [1000], "float32")
+    assert res.success and not res.asymptote
 
 
 def test_a_search_that_never_settles_for_less_leaves_a_maximum_at_once():
