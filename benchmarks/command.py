@@ -12,6 +12,7 @@ import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import jax
 
@@ -21,7 +22,7 @@ from jaxhybrid._batch.threads import cores
 _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 
 # The longest first, so that the cores finish together.
-COUNTING = ("global", "cutest", "ablation", "burgers", "replication", "stopping", "honesty", "curvature", "nist")
+COUNTING = ("replication", "cutest", "burgers", "ablation", "global", "stopping", "curvature", "honesty", "nist")
 TIMING = ("first-answer", "switch", "compilation", "lockstep", "speed", "scaling", "calls", "memory", "fits")
 TIMING += ("bounded", "global-speed", "atoms", "pinn")
 OF_SPEED = ("batches", "single", "dense", "limited")
@@ -98,7 +99,9 @@ def main() -> None:
     began = time.perf_counter()
     for group, workers in ((COUNTING, min(cores(), 4)), (TIMING + OF_SPEED, 1)):
         names = [name for name in options.names if name in group]
-        with ProcessPoolExecutor(workers, context, report.share, (context.Lock(),), max_tasks_per_child=1) as pool:
+        pool = ProcessPoolExecutor(workers, context, report.share, (context.Lock(),), max_tasks_per_child=1)
+        # With every core busy, OpenBLAS's threads would spend minutes waiting for each other.
+        with mock.patch.dict(os.environ, {"OPENBLAS_NUM_THREADS": "1"} if workers > 1 else {}), pool:
             ended = pool.map(_run, names, [options] * len(names))
             failed += [name for name, ran in zip(names, ended, strict=True) if not ran]
     headline.write()
