@@ -144,10 +144,11 @@ def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise
     accepted = method.search.accepts(*bounds.as_seen_on_path(state.bounds, search, trial), noise) & (
         search.start.slope < 0
     )
-    accepted |= search.settling & (trial.f < state.fun)
-    if method.safeguarded:
-        accepted |= rule_of(method.stopping).takes(method, state, trial, gnorm)
-    return accepted
+    if not method.safeguarded:
+        return accepted | (search.settling & (trial.f < state.fun))
+    # A search that has given up must gain some share of its promise, or a run could creep along a wall for ever.
+    accepted |= search.settling & (trial.f < state.fun + method.stopping.eps**0.5 * search.start.slope)
+    return accepted | rule_of(method.stopping).takes(method, state, trial, gnorm)
 
 
 def _accept(method: Method, state: State, point: Point) -> State:

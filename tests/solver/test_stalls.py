@@ -115,6 +115,18 @@ def test_a_loss_that_has_reached_zero_is_not_followed_until_it_underflows():
     assert all(res.success and res.asymptote for res in found) and sum(res.nfev for res in found) < 700
 
 
+def test_a_run_does_not_creep_along_a_wall():
+    """Only a step that leaves the first unknown unchanged is finite, and each of those gains 1e-11."""
+
+    def fun(x, wall):
+        return jnp.where(x[0] <= wall, wall - x[0] + jnp.sum((x[1:] - 1) ** 2), jnp.nan)
+
+    for wall in (1e3, 1e4, 1e5):
+        for gtol in (None, 1e-5):
+            res = jh.minimize(fun, [wall - 0.1, 0, 0], (np.float64(wall),), gtol=gtol, maxfev=1000)
+            assert not res.success and res.nfev < 300
+
+
 def test_a_finite_minimum_after_a_level_stretch_is_no_asymptote():
     (res,) = benchmark_fits("michaelis-menten", [1000], "float32")
     assert res.success and not res.asymptote

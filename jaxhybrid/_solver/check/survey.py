@@ -36,7 +36,7 @@ def response(state: State, point: Point) -> Response:
     y, change = xp.where(xp.isfinite(g), g - state.g, 0), point.fun - state.fun
     error, most = change - dot(state.g + y / 2, s), LENIENT * xp.minimum(abs(state.fun), state.drop + 1)
     error = xp.where(abs(error) > total(abs(y * s)), error, 0)
-    return Response(s, y, change, error=error, noise=xp.where(abs(error) <= most, abs(error), 0))
+    return Response(s, y, change, error=error, noise=xp.where((size := abs(error)) <= most, size, 0))
 
 
 def begin(eps: float, state: State) -> State:
@@ -90,7 +90,7 @@ def _for_probes(eps: float, state: State, seen: Response, bending: Array, fittin
     noise = xp.where(flats, state.check.noise, seen.noise)  # its fall would pass for noise
     check = state.check.before_probes()._replace(z=z, flats=flats.astype(xp.int32), noise=noise)
     check = check._replace(freedom=freedom, cancels=cancels, stakes=(g + y * sizes / lengths) * sizes)
-    steep, size = abs(across := _across_symmetry(probe, state, seen.y)), size_of_f(state, f)
+    steep, size = abs(across := _across_symmetry(probe, state, seen.y)), size_of_f(f, drop, check.variation)
     faint = at_most(share(MATERIAL, eps) * size / dot(steep, freedom), 1)  # too faint to sway the verdict
     owed = xp.code(inexact, at_most(total(xp.sign(steep)), ACROSS), 0)  # the way down may be the last to show
     return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g + faint * across, 0), looks=-owed))

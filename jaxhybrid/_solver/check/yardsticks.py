@@ -44,7 +44,7 @@ class Yardsticks(NamedTuple):
 
 def measure(stop: Stopping, state: State) -> Yardsticks:
     eps, check, f = stop.eps, state.check, abs(state.fun)
-    visible, size = CHANCE * xp.maximum(eps * f, check.noise), size_of_f(state, f)
+    visible, size = CHANCE * xp.maximum(eps * f, check.noise), size_of_f(f, state.drop, check.variation)
     # A constant coarsens the values of f, but leaves its gradient as good as ever.
     tolerance = at_least(share(MATERIAL, eps) * size * (size / f), CHANCE * (check.noise - CHANCE * eps * (f - size)))
     level = xp.maximum(visible, (share(LEVEL, eps) + (0 if stop.rtol is None else stop.rtol / CLEARLY)) * size)
@@ -53,8 +53,8 @@ def measure(stop: Stopping, state: State) -> Yardsticks:
     return Yardsticks(state.sizes, size, visible, tolerance, level, zero, nothing=nothing, faint=faint, noisy=noisy)
 
 
-def size_of_f(state: State, f: Array) -> Array:
-    return xp.minimum(f, xp.maximum(state.drop, state.check.variation / FAR))
+def size_of_f(f: Array, drop: Array, variation: Array) -> Array:
+    return xp.minimum(f, xp.maximum(drop, variation / FAR))
 
 
 def share(pair: tuple[float, float], eps: float) -> float:
