@@ -146,8 +146,9 @@ def _acceptable(method: Method, state: State, trial: Sample, gnorm: Array, noise
     )
     if not method.safeguarded:
         return accepted | (search.settling & (trial.f < state.fun))
-    # A search that has given up must gain some share of its promise, or a run could creep along a wall for ever.
-    accepted |= search.settling & (trial.f < state.fun + method.stopping.eps**0.5 * search.start.slope)
+    # A search that gives up must gain some share of its promise or of f, or a run could creep along a wall for ever.
+    least = method.stopping.eps**0.5 * xp.minimum(-search.start.slope, abs(state.fun))
+    accepted |= search.settling & (trial.f < state.fun - least)
     return accepted | rule_of(method.stopping).takes(method, state, trial, gnorm)
 
 

@@ -12,7 +12,7 @@ def is_unbounded(eps: float, state: State) -> Array:
     marks, info, x, g, f = state.marks, floats_of(state.x.dtype), abs(state.x), state.g, abs(state.fun)
     farthest, drop = largest(x), state.drop
     # The start is lost in the rounding of x or of f; or the logarithm of a scale has carried f steadily down.
-    ran_off = (farthest * eps > largest(marks.x0) + 1) | (-state.fun * eps > abs(marks.f0) + 1)
+    ran_off = (farthest * eps > largest(marks.x0) + 1) | (-eps * state.fun > abs(marks.f0) + 1)
     ran_off |= any_of((g * (marks.x0 - state.x) > drop / CHANCE) & (x > info.maxexp / CLEARLY)) & (
         (state.fun < 0) | ~state.check.cancels
     )

@@ -38,7 +38,7 @@ def after_probe(state: State, seen: Response) -> State:
     steepness = abs(slope)
     inside = steepness < reach * curvature
     alpha, turn = xp.where(inside, -slope / curvature, 0), xp.where(inside, y / curvature, 0)
-    z = check.z + xp.where(inside, alpha, -xp.sign(slope) * reach / CLEARLY) * s
+    z = check.z + xp.where(inside, alpha, xp.sign(slope) * reach / -CLEARLY) * s
     check = check._replace(z=z, r=check.r + alpha * y, turn=turn, gain=check.gain - alpha * slope / 2)
     flat_gain = at_least(xp.where(inside, 0, reach * steepness), check.flat_gain)
     check = check._replace(flat_gain=flat_gain, flats=check.flats + xp.code(inside, 0, 1), looks=check.looks + 1)

@@ -56,8 +56,8 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     rise = xp.where(behind & near & (change > WELL * t * t * rise), 0, rise)
     asymptote = behind & tail & (rise <= flat)
     # Along a tail that fades as a power, the look ahead is a better step than Newton's.
-    onwards = soft & level & (t == 1) & (-change > check.gain + by.visible) & (CHANCE * slope < change)
-    check = check._replace(z=xp.where(onwards, s, check.z), gain=xp.where(onwards, -change, check.gain))
+    onwards = soft & level & (t == 1) & ((fall := -change) > check.gain + by.visible) & (CHANCE * slope < change)
+    check = check._replace(z=xp.where(onwards, s, check.z), gain=xp.where(onwards, fall, check.gain))
     check = check._replace(level_at=level_at, higher_at=higher_at, rise=rise, asymptote=check.asymptote | asymptote)
     state = state._replace(check=check._replace(ray=xp.code(asymptote, len(Ray), check.ray), looks=check.looks + 1))
     phase = xp.code(lower, Phase.NUDGE, xp.code(going_on & (check.looks < LOOKS), Phase.SCOUT, Phase.NEXT_RAY))
