@@ -134,7 +134,8 @@ def test_a_bad_jit(call):
 
 
 ENDLESS = """
-import signal, jax.numpy as jnp, numpy as np, jaxhybrid as jh
+import gc, signal, jax.numpy as jnp, numpy as np, jaxhybrid as jh
+gc.callbacks.clear()  # Python drops an interrupt that lands in JAX's hook on the garbage collector
 signal.signal(signal.SIGINT, signal.default_int_handler)
 fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 solve = lambda maxiter: jh.{}, gtol=0, maxiter=maxiter)
