@@ -138,10 +138,11 @@ class Batch:
             def run(mine: Inputs, carry: Carry) -> Carry:
                 return lax.fori_loop(0, passes, lambda _, carry: loop.one_pass(mine, carry), carry)
 
-            carries = each(in_lockstep(run, pool=True), rows, carries)
+            before, carries = carries.state.nfev, each(in_lockstep(run, pool=True), rows, carries)
             if clock is None:
                 return carries, None
-            clock = clock.after(passes)
+            # This is `passes` again. But unless it depends on their result, XLA may look at the clock before them.
+            clock = clock.after(jnp.maximum(passes, jnp.max(carries.state.nfev - before)))
             return carries.ended(clock.left == 0, Status.MAXTIME), clock
 
         def round_(pool: Any) -> Any:

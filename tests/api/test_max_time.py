@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from objectives import rosenbrock
 
 import jaxhybrid as jh
+from jaxhybrid._batch import threads
 
 X0, OPTIONS = np.full(12, -1.0), {"value_and_grad": True, "gtol": 1e-6}
 EVALUATIONS = []
@@ -67,7 +68,8 @@ def test_under_vmap_the_lanes_share_the_time():
 @pytest.mark.parametrize(
     "options", [{"jit": False}, {"jit": True}, {"schedule": "pool"}, {"schedule": "vmap"}, {"under jit": True}], ids=str
 )
-def test_a_batch_ends_in_time(options):
+def test_a_batch_ends_in_time(options, monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 2)  # here they share one clock, so each adds to the overrun
     starts, options = np.concatenate([np.ones((1, 12)), np.tile(X0, (9, 1))]), dict(options)
     around = jax.jit if options.pop("under jit", False) else lambda function: function
     many = around(lambda starts: jh.multistart(slow, starts, max_time=1.0, **OPTIONS, **options))(starts)
