@@ -95,7 +95,8 @@ def norm_and_dots(v: Array, *others: Array) -> list[Array]:
 
     if _is_long(v):
         # As in Blue (1978), one pass sums the squares in three units.
-        square, up, down, *products = dots((v, v), (v * unit, v * unit), (v / unit, v / unit), *pairs)
+        large, small = v * unit, v / unit
+        square, up, down, *products = dots((v, v), (large, large), (small, small), *pairs)
         rescaled = jnp.where(square < 1, jnp.sqrt(up) / unit, jnp.sqrt(down) * unit)
         return [jnp.where(in_range(square), jnp.sqrt(square), rescaled), *products]
 

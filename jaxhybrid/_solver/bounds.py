@@ -56,6 +56,10 @@ class Bounds(NamedTuple):
         """
         return ((x <= self.lower) & (~(g < 0) | self.inset)) | ((x >= self.upper) & (~(g > 0) | self.inset))
 
+    def gap(self, x: Array) -> Array:
+        """From each unknown to its nearer bound."""
+        return xp.minimum(x - self.lower, self.upper - x)
+
     def is_blind(self, x: Array) -> Array:
         """Which unknowns are held without their slope being known."""
         return (xp.isnan(self.g) | self.inset) & ((x <= self.lower) | (x >= self.upper)) & (self.lower < self.upper)
@@ -103,16 +107,28 @@ def inwards(bounds: Bounds | None, x: Array, d: Array) -> Array:
     return d if bounds is None else xp.where(bounds.blocked(x, d), 0, d)
 
 
+def opposite(bounds: Bounds | None, x: Array, d: Array) -> Array:
+    """−d, except in the entries that would then point out of the box."""
+    return -d if bounds is None else xp.where(bounds.blocked(x, -d), d, -d)
+
+
 def from_walls(bounds: Bounds | None, x: Array, s: Array) -> Array:
     """The short move s of the free unknowns, turned round where it would leave the box."""
     return s if bounds is None else on_free(bounds, xp.where(bounds.excludes(x + s), -s, s))
+
+
+def if_slopes_known(bounds: Bounds | None, x: Array, seen: Bounds | None, value: Array) -> Array:
+    """`value`, or zero if a slope is not known at x or at the point `seen`."""
+    if bounds is None or seen is None:
+        return value
+    return xp.where(any_of(bounds.is_blind(x) | (bounds.free & xp.isnan(seen.g))), 0, value)
 
 
 def is_pressed(bounds: Bounds | None, x: Array, s: Array, little: Array) -> Array | bool:
     """Which unknowns are held, or are pressed against a bound within s and would gain `little` by reaching it."""
     if bounds is None:
         return False
-    g, gap = xp.where(bounds.held(x, bounds.g), 0, bounds.g), xp.minimum(x - bounds.lower, bounds.upper - x)
+    g, gap = xp.where(bounds.held(x, bounds.g), 0, bounds.g), bounds.gap(x)
     return ~bounds.free | ((g * s >= 0) & bounds.excludes(x - s) & (abs(g) * gap <= abs(little)))
 
 

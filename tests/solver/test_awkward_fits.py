@@ -40,6 +40,17 @@ def test_the_minimum_is_that_of_the_formula(name, dtype):
         assert_allclose(res.fun, least(name, args), rtol=5e-4 if dtype == "float32" else 1e-7)
 
 
+@pytest.mark.parametrize("name", ["entropy", "plain-entropy"])
+def test_no_minimum_just_inside_a_singular_bound_is_skipped(name, dtype):
+    """With high costs the first step lands on the bound, where f is 0, and the minima are a hair inside it."""
+    drawn = [problem(name, seed, dtype) for seed in (14, 48, 51, 78, 148, 176)]
+    fun, x0, _ = drawn[0]
+    for args in [args for _, _, args in drawn] + [(np.linspace(low, 30, 10, dtype=dtype),) for low in (10, 20)]:
+        res = jh.minimize(fun, x0, args, lower=0)
+        assert res.success
+        assert_allclose(res.fun, least(name, args), rtol=5e-4 if dtype == "float32" else 1e-7)
+
+
 def test_rtol_holds_where_an_unknown_is_far_larger_than_its_start(dtype):
     for (rough, _), (full, _) in zip(fits("households", dtype), fits("households", dtype, rtol=None), strict=True):
         assert rough.success and full.success and rough.fun <= 1.01 * full.fun and "`rtol`" in rough.message

@@ -98,8 +98,10 @@ def test_a_ray_is_left_once_its_level_part_begins_to_rise():
 
 
 def test_ground_that_rises_gently_may_be_endless_only_as_a_parabola():
-    assert looked(1e-8, 2e-8).check.rise == pytest.approx(1e-8)
-    assert looked(1e-8, 8e-8).check.rise == np.inf
+    """`rise` is what the first look found, at a thirtieth of the distance."""
+    assert looked(1e-8, 2e-8, rise=1e-8 / 30**2).check.rise == pytest.approx(1e-8)
+    assert looked(1e-8, 8e-8, rise=1e-8 / 30**2).check.rise == np.inf
+    assert looked(1e-8, 2e-8, rise=1e-8 / 30).check.rise == np.inf
 
 
 def test_such_a_parabola_is_an_asymptote_if_f_rises_far_more_steeply_behind():
@@ -110,7 +112,7 @@ def test_such_a_parabola_is_an_asymptote_if_f_rises_far_more_steeply_behind():
 
 
 def test_f_cannot_rise_by_more_than_its_own_value_whatever_its_slope():
-    assert looked(0, 1e-20, fun=0).check.rise == 0
+    assert looked(0, 1e-20, fun=0, rise=0).check.rise == 0
 
 
 @pytest.mark.parametrize(("strides", "slope", "endless"), [(2, 0, True), (0, 0, False), (2, 1e-6, False)])

@@ -132,6 +132,14 @@ def test_a_finite_minimum_after_a_level_stretch_is_no_asymptote():
     assert res.success and not res.asymptote
 
 
+def test_a_minimum_ten_ulps_below_the_limit_at_infinity_is_no_asymptote():
+    with jax.enable_x64(False):
+        fun, _, args = problem("local-level", 50, "float32")
+        for shares in np.random.default_rng(0).uniform(0.1, 1, (30, 2)):
+            res = jh.minimize(fun, np.float32(np.log(args[0].var() * shares)), args)
+            assert res.success and not res.asymptote
+
+
 def test_a_search_that_never_settles_for_less_leaves_a_maximum_at_once():
     method = jh.Method(jh.directions.QuasiNewton(), search=jh.linesearch.Armijo())
     res = jh.minimize(jnp.cos, np.float32(0), method=method)

@@ -6,6 +6,7 @@ H cannot say: in a narrow valley it is too small in just the direction that stil
 
 from jaxhybrid._arrays import at_least, at_most, dot, dots, largest, xp
 from jaxhybrid._methods.method import Method
+from jaxhybrid._solver import bounds
 from jaxhybrid._solver.check.survey import Response
 from jaxhybrid._solver.check.yardsticks import CHANCE, CLEARLY, FAR, FLATS, PROBES, WELL, Yardsticks
 from jaxhybrid._solver.state import Phase, State, look_at
@@ -26,8 +27,8 @@ def next_probe(method: Method, state: State, by: Yardsticks) -> State:
         enough += rtol * xp.where(to_zero, rtol * state.drop, by.size / 2)
     budget = xp.minimum(2 * r.size + FLATS, PROBES + xp.quotient(state.nfev, CHANCE))
     going = (check.looks < xp.code(left > enough, budget, 0)) & (check.flats < FLATS) & xp.isfinite(length + 1 / length)
-    z = xp.where(going | (dot(state.g, check.z) <= 0), check.z, -check.z)  # the finished step must lead downhill
-    phase = xp.code(going, Phase.PROBE, Phase.NEXT_RAY)
+    phase, downhill = xp.code(going, Phase.PROBE, Phase.NEXT_RAY), dot(state.g, check.z) <= 0
+    z = xp.where(going | downhill, check.z, bounds.opposite(state.bounds, state.x, check.z))
     return look_at(state, p / length, 1, phase, left=at_most(left, check.left), z=z)
 
 

@@ -35,7 +35,7 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     """Go to a lower point; or look further along a level ray; or narrow down where it begins to rise; or leave it."""
     check, t, s, finite = state.check, state.search.t, point.x - state.x, point.gnorm >= 0
     change, (first, slope) = point.fun - state.fun, dots((state.g, s), (point.g, s))
-    behind, soft, near = Ray.is_behind(check.ray), check.ray == int(Ray.SOFT), t < 1
+    behind, soft, near, farther = Ray.is_behind(check.ray), check.ray == int(Ray.SOFT), t < 1, WELL * t
     faint = xp.where(by.faint & (check.ray >= int(Ray.SOFT)), by.zero / LENIENT, 0)
     foreseen = xp.where(soft, CHANCE * xp.minimum(check.gain, by.level), 0)  # an asymptote holds that much
     room, parabola = by.level + faint + foreseen, 2 * abs(slope - 2 * change) < change
@@ -48,17 +48,20 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     going_on = xp.where(bracketed, ~(soft | tail | (parabola & (check.looks == 0))), further)
 
     # A ray is known only roughly. So f may rise ahead as a parabola, if it rises far more steeply behind.
-    rise = xp.where(blurred, 0, xp.maximum(change, xp.minimum(slope / 2, abs(point.fun))))
+    rise = xp.where(blurred, 0, xp.maximum(xp.where(near, 0, change), xp.minimum(slope / 2, abs(point.fun))))
     flat, strode = CHANCE * by.visible, (slope < by.visible) & (state.marks.strides >= STRIDES)
-    endless = xp.where(blurred, strode, parabola | (rise <= flat))
+    # If it rises by under half of the parabola through the near look, it levels off: x lies in a shallow dip.
+    eases = soft & (WELL**2 / 2 * check.rise > xp.maximum(rise, flat))
+    endless = xp.where(blurred, strode, near | ((parabola | (rise <= flat)) & ~eases))
     endless &= level & bounds.is_open(state.bounds, state.x, state.d, by.sizes / CLEARLY)
     rise = xp.where(behind | (t > 1) | (check.higher_at < inf), check.rise, xp.where(endless, rise, inf))
-    rise = xp.where(behind & near & (change > WELL * t * t * rise), 0, rise)
+    rise = xp.where(behind & near & (change > farther * t * rise), 0, rise)
     asymptote = behind & tail & (rise <= flat)
     # Along a tail that fades as a power, the look ahead is a better step than Newton's.
-    onwards = soft & level & (t == 1) & ((fall := -change) > check.gain + by.visible) & (CHANCE * slope < change)
+    fall = -change
+    onwards = soft & level & (t == 1) & (fall > check.gain + by.visible) & (CHANCE * slope < change)
     check = check._replace(z=xp.where(onwards, s, check.z), gain=xp.where(onwards, fall, check.gain))
     check = check._replace(level_at=level_at, higher_at=higher_at, rise=rise, asymptote=check.asymptote | asymptote)
     state = state._replace(check=check._replace(ray=xp.code(asymptote, len(Ray), check.ray), looks=check.looks + 1))
     phase = xp.code(lower, Phase.NUDGE, xp.code(going_on & (check.looks < LOOKS), Phase.SCOUT, Phase.NEXT_RAY))
-    return look_at(state, state.d, xp.where(lower, t, xp.where(bracketed, (level_at + higher_at) / 2, WELL * t)), phase)
+    return look_at(state, state.d, xp.where(lower, t, xp.where(bracketed, (level_at + higher_at) / 2, farther)), phase)

@@ -80,13 +80,12 @@ def _check_or_end(eps: float, by: c.Yardsticks, state: State) -> State:
     stuck &= check.reason >= int(Reason.SETTLED)  # else no check has given one
     status, reason = xp.code(stuck, Reason.status_of(check.reason), Status.RUNNING), check.reason
     # An asymptote is remembered, unless f has since fallen far or the steps have closed in on a point.
-    still = (marks.f_stall - state.fun <= c.CLEARLY * by.level) & (by.relative(state.d) > c.SHORT)
-    still |= stuck | by.faint
+    still = (marks.f_stall - state.fun <= c.CLEARLY * by.level) & (by.relative(state.d) > c.share(c.PROBE, eps))
     if (box := state.bounds and state.bounds.to_examine(state.x)) is not None:
         free = any_of(box.free)
         status, reason = xp.code(free, status, Status.CONVERGED), xp.code(free, reason, Reason.CORNER)
-    check = check._replace(asymptote=check.asymptote & still, reason=reason)
-    return survey.begin(eps, state._replace(bounds=box, status=status, check=check))
+    check = check._replace(asymptote=check.asymptote & (still | by.faint), reason=reason)
+    return survey.begin(eps, state._replace(bounds=box, status=status, check=check), by.sizes)
 
 
 def _scout_or_end(method: Method, by: c.Yardsticks, state: State) -> State:

@@ -33,7 +33,8 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     slight = 2 * WELL * check.gain + CLEARLY * check.flat_gain <= by.visible  # a flat direction's slope is noisy
     believed, much = short | endless | exposed | slight, FAR * by.level
     settled = believed & (gain + check.left / WELL <= by.tolerance)
-    zero = vanished | (endless & by.faint) | ((exact := short & to_zero) & (check.left <= f + by.zero))
+    exact = short & to_zero
+    zero = vanished | (endless & by.faint) | (exact & (check.left <= f + by.zero))
     flat, found = check.flats > 0, short | (FAR * gain <= by.visible)
     level = flat | xp.isfinite(check.rise)  # else a long step may lead down a curved valley
     far_off = xp.where(endless, CHANCE * by.level, xp.where(level, CLEARLY * by.tolerance, by.tolerance))
@@ -41,7 +42,8 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     noise &= check.left <= CHANCE * LENIENT * by.size + WELL * xp.minimum(by.visible, by.tolerance)
     reason = xp.code(zero, Reason.ZERO, xp.code(noise, Reason.NOISE, Reason.UNREALISED))
     reason, near = xp.code(settled, Reason.SETTLED, reason), zero | noise | by.faint | (gain <= much)
-    certain = settled & (gain <= by.visible + by.tolerance / WELL) & (endless | (found & ~flat))
+    unseen = xp.where(endless, by.visible / CHANCE, by.visible)  # what seems an asymptote may hide a shallow minimum
+    certain = settled & (gain <= unseen + by.tolerance / WELL) & (endless | (found & ~flat))
     certain |= (zero & (step <= share(EXACT, stop.eps))) | (endless & (vanished | (by.noisy & noise)))
     # At a smooth minimum the gradient is far smaller than it is nearby. At a kink it is not.
     smooth = by.noisy | (dot(abs(state.g), by.sizes) <= check.steepest / CLEARLY + much)
