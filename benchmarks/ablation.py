@@ -77,7 +77,7 @@ def main(cases: Sequence[Case]) -> None:
     regimes = {
         "dense H": (small, Dense()),
         "stale dense H": ([case for case in small if case.x0.size < 128], Stale()),
-        **{f"{m} pair{'s' * (m > 1)}": (large, jh.curvature.LimitedMemory(m)) for m in (1, 3, 10)},
+        **{f"{m} pair{'s' * (m > 1)}": (large, jh.curvature.LimitedMemory(m)) for m in (1, 10)},
     }
     choices = _costs(_CHOICES, small)
     header = ("", f"Solved of {len(small)}", "Evaluations / the first row")

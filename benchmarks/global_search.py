@@ -18,7 +18,7 @@ from benchmarks.models.rugged import PROBLEMS, Rugged, rastrigin
 SEEDS, TIMED_SEEDS, LANES = 20, 2, 4
 FOUND = 1e-4  # f is within this of the global minimum, times 1 + its size
 LOWEST_38 = -173.928427
-ATOM_LANES, ATOM_HOPS = 750, 300
+ATOM_LANES, ATOM_HOPS = 600, 300
 
 
 class _Spent(Exception):
