@@ -4,7 +4,6 @@ Each gets a process of its own. Those that only count run side by side, and thos
 """
 
 import argparse
-import gc
 import importlib
 import multiprocessing
 import os
@@ -23,7 +22,7 @@ from jaxhybrid._batch.threads import cores
 _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 
 # The longest first, so that the cores finish together.
-COUNTING = ("replication", "cutest", "burgers", "ablation", "global", "stopping", "curvature", "honesty", "nist")
+COUNTING = ("replication", "ablation", "cutest", "burgers", "global", "stopping", "curvature", "honesty", "nist")
 TIMING = ("first-answer", "switch", "compilation", "lockstep", "speed", "scaling", "calls", "memory", "fits")
 TIMING += ("bounded", "global-speed", "atoms", "pinn")
 OF_SPEED = ("batches", "single", "dense", "limited")
@@ -58,8 +57,6 @@ def _measure(name: str, options: argparse.Namespace) -> None:
 def _run(name: str, options: argparse.Namespace) -> bool:
     """Whether it ran to its end. One that fails does not stop the others."""
     jax.config.update("jax_enable_x64", True)
-    if name in COUNTING:
-        gc.set_threshold(100_000)  # tracing makes millions of objects
     other_set = name in ON_CUTEST and options.cutest.resolve() != _CUTEST.resolve()
     arguments = " --nist FOLDER" if name == "nist" else f" --cutest {options.cutest}" if other_set else ""
     began = time.perf_counter()
@@ -95,12 +92,6 @@ def _options() -> argparse.Namespace:
     return options
 
 
-def _on_one_thread() -> dict[str, str]:
-    """With every core busy, OpenBLAS's threads would wait for each other, and compiling in parts gains nothing."""
-    flags = f"--xla_cpu_parallel_codegen_split_count=1 {os.environ.get('XLA_FLAGS', '')}"
-    return {"OPENBLAS_NUM_THREADS": "1", "XLA_FLAGS": flags}
-
-
 def main() -> None:
     # Else the first process would take most of a GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -109,7 +100,8 @@ def main() -> None:
     for group, workers in ((COUNTING, min(cores(), 4)), (TIMING + OF_SPEED, 1)):
         names = [name for name in options.names if name in group]
         pool = ProcessPoolExecutor(workers, context, report.share, (context.Lock(),), max_tasks_per_child=1)
-        with mock.patch.dict(os.environ, _on_one_thread() if workers > 1 else {}), pool:
+        # With every core busy, OpenBLAS's threads would spend minutes waiting for each other.
+        with mock.patch.dict(os.environ, {"OPENBLAS_NUM_THREADS": "1"} if workers > 1 else {}), pool:
             ended = pool.map(_run, names, [options] * len(names))
             failed += [name for name, ran in zip(names, ended, strict=True) if not ran]
     headline.write()

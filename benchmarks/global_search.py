@@ -15,7 +15,7 @@ from benchmarks import report
 from benchmarks.models import physics
 from benchmarks.models.rugged import PROBLEMS, Rugged, rastrigin
 
-SEEDS, TIMED_SEEDS, LANES = 20, 2, 4
+SEEDS, LANES = 20, 4
 FOUND = 1e-4  # f is within this of the global minimum, times 1 + its size
 LOWEST_38 = -173.928427
 ATOM_LANES, ATOM_HOPS = 600, 300
@@ -106,12 +106,12 @@ def standard() -> str:
 
 def speed() -> None:
     name, peer = next(iter(PEERS.items()))
-    seconds = [measure(problem, {name: peer}, TIMED_SEEDS, timed=True)[1] for problem in PROBLEMS.values()]
+    seconds = [measure(problem, {name: peer}, 1, timed=True)[1] for problem in PROBLEMS.values()]
     ours, theirs = np.transpose(seconds)
     report.publish(
         "global-speed",
         f"In equal evaluations we are {report.relative(theirs, ours):.0f} times faster than {name}: the geometric mean "
-        f"of ratios from {min(theirs / ours):.0f} to {max(theirs / ours):.0f}, on {TIMED_SEEDS} seeds.",
+        f"of ratios from {min(theirs / ours):.0f} to {max(theirs / ours):.0f}, from one run of each problem.",
     )
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from benchmarks import fits, objectives, report
 
-PAIRS = (5, 10, 20, 40)
+PAIRS = (10, 20, 40)
 SIZES = (100, 300, 1000)
 
 
