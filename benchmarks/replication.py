@@ -10,12 +10,15 @@ from jaxhybrid.bench._replicate import replicate
 from jaxhybrid.bench._sweep import SWEEPS, sweep
 from jaxhybrid.problems import COLLECTIONS
 
+# A sweep holds many settings that fail, and each failure takes 10,000 iterations.
+_SWEPT_UP_TO = 10
+
 
 def publish(folder: Path) -> None:
     """Runs that the CSV files in `folder` hold are not made again."""
-    for experiment, names in ((replicate, COLLECTIONS), (sweep, SWEEPS)):
+    for experiment, names, max_n in ((replicate, COLLECTIONS, None), (sweep, SWEEPS, _SWEPT_UP_TO)):
         for name in names:
-            found = experiment(name, folder, None, progress=True)
+            found = experiment(name, folder, max_n, progress=True)
             report.publish(found.picture.stem, *found.paragraphs, figure=found.figure)
             jax.clear_caches()
 
