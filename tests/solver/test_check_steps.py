@@ -104,6 +104,11 @@ def test_ground_that_rises_gently_may_be_endless_only_as_a_parabola():
     assert looked(1e-8, 2e-8, rise=1e-8 / 30).check.rise == np.inf
 
 
+def test_ground_that_ends_lower_is_no_dip_whatever_slope_the_first_look_found():
+    assert looked(-1e-8, 0, rise=1e-8).check.rise <= 0
+    assert looked(0, 0, rise=1e-8).check.rise == np.inf
+
+
 def test_such_a_parabola_is_an_asymptote_if_f_rises_far_more_steeply_behind():
     steep, alike = (
         looked(change, 4 * change, Ray.SOFT_BEHIND, t=0.1, rise=1e-8, higher_at=0.2) for change in (1e-7, 1e-10)

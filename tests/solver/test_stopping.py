@@ -138,6 +138,14 @@ def test_separated_samples_are_flagged_and_no_others(x64):
     assert found.asymptote[:20].sum() >= 18 and not found.asymptote[20:].any()
 
 
+def test_separated_samples_seldom_fail_where_rounding_has_spoiled_the_gradient():
+    """In float32 the terms of one class cancel, so near f = 0 a slope can have the wrong sign. About 1 in 700 fails."""
+    u = rng(2).normal(size=(200, 60))
+    X = np.stack([np.ones_like(u), u, np.broadcast_to(np.arange(60) >= 15, u.shape)], axis=2)
+    found = runs(logistic, np.zeros((200, 3)), X, 1.0 * (u > 0.2), x64=False)
+    assert (found.success & found.asymptote).sum() >= 197
+
+
 @both_precisions
 def test_an_infimum_above_zero_at_infinity(x64):
     t = np.arange(1.0, 11)

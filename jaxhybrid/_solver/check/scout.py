@@ -38,8 +38,8 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     behind, soft, near, farther = Ray.is_behind(check.ray), check.ray == int(Ray.SOFT), t < 1, WELL * t
     faint = xp.where(by.faint & (check.ray >= int(Ray.SOFT)), by.zero / LENIENT, 0)
     foreseen = xp.where(soft, CHANCE * xp.minimum(check.gain, by.level), 0)  # an asymptote holds that much
-    room, parabola = by.level + faint + foreseen, 2 * abs(slope - 2 * change) < change
-    lower, level = finite & (change < -room), finite & (abs(change) <= room) & (abs(slope) <= FAR * room)
+    room, parabola, fall = by.level + faint + foreseen, 2 * abs(slope - 2 * change) < change, -change
+    lower, level = finite & (fall > room), (abs(change) <= room) & (abs(slope) <= FAR * room)
     level_at, higher_at = xp.where(level, t, check.level_at), xp.where(level, check.higher_at, t)
     bracketed, blurred = higher_at < inf, soft & by.noisy  # where terms cancel, f may be all noise a whole size on
     tail = level & bracketed & (xp.maximum(slope, change) > 0)  # nothing lower lies beyond
@@ -50,15 +50,14 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     # A ray is known only roughly. So f may rise ahead as a parabola, if it rises far more steeply behind.
     rise = xp.where(blurred, 0, xp.maximum(xp.where(near, 0, change), xp.minimum(slope / 2, abs(point.fun))))
     flat, strode = CHANCE * by.visible, (slope < by.visible) & (state.marks.strides >= STRIDES)
-    # If it rises by under half of the parabola through the near look, it levels off: x lies in a shallow dip.
-    eases = soft & (WELL**2 / 2 * check.rise > xp.maximum(rise, flat))
+    # If it has not fallen, yet rises by under half of the parabola through the near look, x lies in a shallow dip.
+    eases = soft & (fall < flat) & (WELL**2 / 2 * check.rise > xp.maximum(rise, flat))
     endless = xp.where(blurred, strode, near | ((parabola | (rise <= flat)) & ~eases))
     endless &= level & bounds.is_open(state.bounds, state.x, state.d, by.sizes / CLEARLY)
     rise = xp.where(behind | (t > 1) | (check.higher_at < inf), check.rise, xp.where(endless, rise, inf))
     rise = xp.where(behind & near & (change > farther * t * rise), 0, rise)
     asymptote = behind & tail & (rise <= flat)
     # Along a tail that fades as a power, the look ahead is a better step than Newton's.
-    fall = -change
     onwards = soft & level & (t == 1) & (fall > check.gain + by.visible) & (CHANCE * slope < change)
     check = check._replace(z=xp.where(onwards, s, check.z), gain=xp.where(onwards, fall, check.gain))
     check = check._replace(level_at=level_at, higher_at=higher_at, rise=rise, asymptote=check.asymptote | asymptote)
