@@ -26,7 +26,7 @@ from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device
 from jaxhybrid._tracing.jaxprs import equations
 from jaxhybrid._util.trees import is_traced, setting
 
-_NEWEST_TESTED = (0, 12, 1)
+_NEWEST_TESTED = (0, 12, 2)
 # XLA hands a product or sum over more entries than this to a library, which the emitter cannot call.
 _MOST_ENTRIES = 4095
 _OPERATIONS = """

@@ -15,6 +15,13 @@ import jaxhybrid as jh
 from jaxhybrid._tracing import kernel as _kernel
 
 OPTIMISED = COMPILED = True  # as users compile it
+NEWEST_TESTED = _kernel._NEWEST_TESTED
+
+
+@pytest.fixture(autouse=True)
+def _on_any_jax(monkeypatch):
+    """These tests are what shows that a new JAX may have the kernel, so they ask for it there too."""
+    monkeypatch.setattr(_kernel, "_NEWEST_TESTED", max(NEWEST_TESTED, jax.__version_info__[:3]))
 
 
 def is_one_kernel(solve, *args):
@@ -76,6 +83,8 @@ def everything(x):
     v += jax.grad(lambda x: jnp.sum(jax.checkpoint(common)(x)))(x) + lax.optimization_barrier(jnp.tile(x[:2], 2))
     v = lax.cond(x[0] > 0.5, jnp.sin, jnp.cos, v) + jax.custom_batching.sequential_vmap(jnp.cos)(x)
     v = lax.scan(lambda total, item: (total + item, total), x[0], v)[1]
+    if jax.__version_info__ >= (0, 12, 2):  # where `checkpoint` emits no `eval_jaxpr`, but a traced function does
+        v += jax.jit(jnp.sin).trace(jax.typeof(x))(x)
     return lax.while_loop(lambda v: v.sum() < 100, lambda v: v + 7, v)
 
 
@@ -135,6 +144,12 @@ def test_a_coefficient_of_ones_own_may_use_any_operation():
 def test_it_can_be_turned_off(monkeypatch):
     monkeypatch.setenv("JAXHYBRID_SINGLE_KERNEL", "0")
     assert not is_one_kernel(lambda x0: jh.minimize(lambda x: x**2, x0).x, 1.0)
+
+
+def test_users_of_this_jax_get_the_kernel():
+    if jax.__version_info__[:3] > NEWEST_TESTED:
+        pytest.xfail("Small solves are slower on this JAX. If the other tests pass, raise `_NEWEST_TESTED`.")
+    assert is_one_kernel(lambda x0: jh.minimize(lambda x: x**2, x0).x, 1.0)
 
 
 def test_a_newer_jax_gets_no_kernel(monkeypatch):
