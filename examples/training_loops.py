@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-from flax import nnx
 from jax import Array
 from numpyro.distributions import Normal
 from numpyro.infer import SVI, Trace_ELBO
@@ -38,6 +37,8 @@ def in_numpyro(steps: int = 100) -> Array:
 
 
 def in_flax(steps: int = 100) -> Array:
+    from flax import nnx  # here, so that NumPyro's loop runs without it
+
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimiser = nnx.Optimizer(model, jh.as_optax(), wrt=nnx.Param)
 

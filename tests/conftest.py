@@ -77,6 +77,18 @@ def _one_way(request):
 
 
 @pytest.fixture
+def nnx():
+    """Flax NNX imports private names of JAX, so it may lag behind the newest: Flax 0.12.12 does behind JAX 0.12.2."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"This Flax NNX cannot be imported on this JAX: {error}")
+    return nnx
+
+
+@pytest.fixture
 def stub(monkeypatch):
     """Replace a benchmark's solves, for the tests of what happens around them. It lists the calls."""
     calls = []

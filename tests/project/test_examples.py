@@ -49,7 +49,7 @@ def test_demo_imports_nothing_optional_but_scikit_learn():
     assert done.returncode == 0, done.stderr.decode()
 
 
-def test_flax_nnx(picture):
+def test_flax_nnx(nnx, picture):
     flax_nnx = example("flax_nnx")
     with jax.enable_x64(False):
         res, accuracy = flax_nnx.main(picture, width=12)
@@ -142,10 +142,16 @@ def test_pinn(picture):
     assert all(ours[-1, 2] < theirs[-1, 2] < theirs[0, 2] for (theirs,) in peers)
 
 
-def test_training_loops():
+def test_the_training_loop_of_numpyro():
     loops = example("training_loops")
     features, y = loops.data()
     design = np.column_stack([features, np.ones(len(y))])
-    # The mode of the posterior is a ridge regression; the linear layer has no prior.
+    # The mode of the posterior is a ridge regression.
     assert_allclose(loops.in_numpyro(), np.linalg.solve(design.T @ design + np.eye(4) / 100, design.T @ y), atol=1e-6)
+
+
+def test_the_training_loop_of_flax(nnx):
+    loops = example("training_loops")
+    features, y = loops.data()
+    design = np.column_stack([features, np.ones(len(y))])
     assert_allclose(loops.in_flax(), np.linalg.lstsq(design, y)[0], atol=1e-4)

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from compiling import compilations
-from flax import nnx
 from numpy.testing import assert_allclose
 from objectives import distance, rosenbrock
 
@@ -58,8 +57,8 @@ def test_an_object_or_a_global_that_has_changed():
         assert_allclose(solution(of_global), value, rtol=2e-5)
 
 
-def test_a_table_an_array_or_a_module_that_has_changed_in_place():
-    table, array, module = pd.DataFrame({"y": [0.0, 0.0]}), np.zeros(2), nnx.Linear(1, 2, rngs=nnx.Rngs(0))
+def test_a_table_or_an_array_that_has_changed_in_place():
+    table, array = pd.DataFrame({"y": [0.0, 0.0]}), np.zeros(2)
 
     def of_table(x, table):
         return distance(x, table["y"].to_numpy())
@@ -67,13 +66,20 @@ def test_a_table_an_array_or_a_module_that_has_changed_in_place():
     def of_array(x):
         return jnp.sum(jnp.logaddexp(x - array, array - x) + (x - array) ** 2)
 
+    for value in (1.0, 2.0):
+        table["y"] = array[:] = value
+        assert_allclose([solution(of_table, table), solution(of_array)], value, rtol=2e-5)
+
+
+def test_a_module_that_has_changed_in_place(nnx):
+    module = nnx.Linear(1, 2, rngs=nnx.Rngs(0))
+
     def of_module(x):
         return distance(x, module.bias[...])
 
     for value in (1.0, 2.0):
-        table["y"] = array[:] = value
         module.bias[...] = jnp.full(2, value)
-        assert_allclose([solution(of_table, table), solution(of_array), solution(of_module)], value, rtol=2e-5)
+        assert_allclose(solution(of_module), value, rtol=2e-5)
 
 
 DRIVERS = {
