@@ -19,6 +19,7 @@ from jaxhybrid._drivers.passes import Carry
 from jaxhybrid._drivers.watch import Callback, Watcher, watched
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing import kernel
 
 Schedule = Literal["sequential", "pool", "vmap"]
 
@@ -83,7 +84,10 @@ class Batch:
         """Solve `count` lanes from `first` on. The runs come back in `capacity` rows, of which the rest are padding."""
         schedule = {"sequential": self._sequential, "pool": self._pool, "vmap": self._vmap}[self.schedule]
         if self.schedule == "sequential" and self.callback is None and self.hopper is None and clock is None:
-            schedule = self.loop.as_one_kernel(schedule, inputs)
+            if kernel.HOLDS_A_BATCH:
+                schedule = self.loop.as_one_kernel(schedule, inputs)
+            else:
+                schedule = functools.partial(self._sequential, alone=True)
         return schedule(inputs, jnp.int32(first), jnp.int32(count), Tally(*self.blanks(inputs, capacity), clock))
 
     def blanks(self, inputs: Inputs, capacity: int) -> tuple[Outcome, Best]:
@@ -96,21 +100,22 @@ class Batch:
         """What `runs` holds of it."""
         return outcome if self.keep_H else outcome._replace(H=None)
 
-    def _solve(self, inputs: Inputs, clock: Clock | None) -> tuple[Outcome, Clock | None]:
+    def _solve(self, inputs: Inputs, clock: Clock | None, alone: bool = False) -> tuple[Outcome, Clock | None]:
+        """One lane; `alone`, as a kernel of its own."""
         if self.hopper is not None and inputs.hops is not None:
             return self.hopper.in_program(inputs, self._solve, clock)
         if self.callback is None and clock is None:
             # No kernel can draw random numbers, so in a search each solve is one by itself.
-            alone = self.hopper is not None and self.schedule == "sequential"
+            alone = alone or (self.hopper is not None and self.schedule == "sequential")
             return (self.loop.as_one_kernel(self.loop.solve, inputs) if alone else self.loop.solve)(inputs), None
         carry, clock = watched(self.loop, inputs, self.callback and Watcher(self.loop, self.callback, False), clock)
         return self.loop.end(carry), clock
 
-    def _sequential(self, inputs: Inputs, first: Array, count: Array, blank: Tally) -> Tally:
+    def _sequential(self, inputs: Inputs, first: Array, count: Array, blank: Tally, alone: bool = False) -> Tally:
         """One lane after another: none waits, and each takes only the branches that it needs."""
 
         def solve(row: Array, so_far: Tally) -> Tally:
-            outcome, clock = self._solve(self.lane(inputs, first + row), so_far.clock)
+            outcome, clock = self._solve(self.lane(inputs, first + row), so_far.clock, alone)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
             runs = jax.tree.map(write, so_far.runs, self.kept(outcome))
             return Tally(runs, so_far.best.or_better(Best(first + row, outcome)), clock)

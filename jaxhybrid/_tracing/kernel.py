@@ -29,6 +29,9 @@ from jaxhybrid._util.trees import is_traced, setting
 _NEWEST_TESTED = (0, 12, 2)
 # XLA hands a product or sum over more entries than this to a library, which the emitter cannot call.
 _MOST_ENTRIES = 4095
+# Whether one kernel may loop over all lanes of a batch. From JAX 0.12.2 on, XLA silently declines that for a batch with
+# about a megabyte of results, which then takes up to ten times as long. There the loop calls a kernel for each lane.
+HOLDS_A_BATCH = jax.__version_info__[:3] < (0, 12, 2)
 _OPERATIONS = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call digamma div
@@ -138,21 +141,22 @@ def _requested(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> l
 
 
 def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types: Any) -> tuple[list[Any], list[int]]:
-    """On a CPU, a kernel that loops over the lanes."""
+    """On a CPU, a loop over the lanes: inside one kernel, or around that of a lane."""
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes, strict=True)]
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
     together = jax.vmap(program, tuple(None if axis is None else 0 for axis in axes))
 
     def in_turn(*leaves: Any) -> list[Any]:
-        lane = lambda own: program(*(own.get(i, leaf) for i, leaf in enumerate(leaves)))  # noqa: E731
+        solve = program if HOLDS_A_BATCH else functools.partial(_kernel.bind, program=program, types=types)
+        lane = lambda own: solve(*(own.get(i, leaf) for i, leaf in enumerate(leaves)))  # noqa: E731
         return lax.map(lane, {i: leaves[i] for i in mapped})
+
+    def in_one_kernel(*leaves: Any) -> list[Any]:
+        return _kernel.bind(*leaves, program=in_turn, types=tuple(jax.make_jaxpr(in_turn)(*leaves).out_avals))
 
     size = leaves[mapped[0]].shape[0]
     if isinstance(size, int) and size > 0 and is_allowed(leaves):
-        stacked = tuple(jax.make_jaxpr(in_turn)(*leaves).out_avals)
-        out = lax.platform_dependent(
-            *leaves, cpu=functools.partial(_kernel.bind, program=in_turn, types=stacked), default=together
-        )
+        out = lax.platform_dependent(*leaves, cpu=in_one_kernel if HOLDS_A_BATCH else in_turn, default=together)
     else:
         out = together(*leaves)
     return out, [0] * len(out)

@@ -136,6 +136,21 @@ def test_the_largest_h_that_fits_a_kernel():
         assert_allclose(solve(jnp.zeros(n)), 1)
 
 
+BATCHES = {
+    "vmap": jax.vmap(lambda x0, target: jh.minimize(distance, x0, target).x),
+    "multistart": lambda starts, targets: jh.multistart(distance, starts, (targets,), args_axes=0).runs.x,
+}
+
+
+@pytest.mark.parametrize("batch", BATCHES)
+def test_xla_grants_the_kernel_to_a_batch_with_large_results(batch, tmp_path):
+    """XLA writes an object file for each kernel. If it declines ours, the solver falls into hundreds."""
+    starts, targets = np.zeros((8192, 20)), np.linspace(1, 2, 8192)
+    solve = jax.jit(BATCHES[batch]).lower(starts, targets).compile({"xla_dump_to": str(tmp_path)})
+    assert 0 < len(list(tmp_path.glob("*.o"))) < 60
+    assert_allclose(solve(starts, targets), np.tile(targets[:, None], 20))
+
+
 def test_a_coefficient_of_ones_own_may_use_any_operation():
     method = jh.as_safeguarded("bfgs-cg", coefficient=lambda k: jnp.median(k.g / k.g_prev))
     assert jh.minimize(rosenbrock, [-1.2, 1.0], method=method).success
