@@ -4,6 +4,8 @@ import concurrent.futures
 import dataclasses
 import gc
 import math
+import subprocess
+import sys
 import weakref
 from pathlib import Path
 
@@ -17,7 +19,6 @@ from numpy.testing import assert_allclose
 from objectives import distance, rosenbrock
 
 import jaxhybrid as jh
-from jaxhybrid._tracing import cache
 
 TARGET = 1.0
 QUICK = {"gtol": 2e-5}  # compiles in less than half the time
@@ -170,20 +171,26 @@ def test_host_callbacks_are_told_apart_by_what_they_hold():
         assert len(seen) == res.nfev and bool(compiled) == new
 
 
-def maps():
-    return len(Path("/proc/self/maps").read_text().splitlines())
+COUNT_MAPS = """
+import gc, pathlib
+import jax.numpy as jnp, numpy as np
+import jaxhybrid as jh
+from jaxhybrid._tracing import cache
+
+cache._MOST_ENTRIES = 2
+for power in range(1, 7):
+    jh.minimize(lambda x: jnp.sum((x - 1) ** (2 * power)), np.zeros(2), gtol=1e-3, jit=True).x.tolist()
+    gc.collect()
+    print(len(pathlib.Path("/proc/self/maps").read_text().splitlines()))
+"""
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
-def test_the_cache_frees_what_it_drops(monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_ENTRIES", 2)
-    monkeypatch.setattr(cache, "OBJECTIVES", cache.Cache())
-    monkeypatch.setattr(cache, "COMPILED", cache.Cache())
-    counts = []
-    for power in range(1, 7):
-        jh.minimize(lambda x: jnp.sum((x - 1) ** (2 * power)), np.zeros(2), gtol=1e-3, jit=True).x.tolist()  # noqa: B023
-        gc.collect()
-        counts.append(maps())
+def test_the_cache_frees_what_it_drops():
+    """In a process of its own: here, what earlier tests left is freed meanwhile, and spoils the count."""
+    done = subprocess.run([sys.executable, "-c", COUNT_MAPS], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    counts = [int(count) for count in done.stdout.split()]
     assert counts[-1] - counts[2] < counts[1] - counts[0]
 
 
