@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxhybrid._arrays.sharding import is_on_cpu
 from jaxhybrid._util.trees import Tree
 
 # On a CPU each reduction in a program adds 0.3 µs to every call of it: together, a third of a tiny solve. So inside
@@ -24,6 +25,7 @@ IN_LOCKSTEP = contextvars.ContextVar("in_lockstep", default=False)
 _SERIAL, _BLOCK = 4096, 256
 # What each reduction starts from. The largest entry is sought among magnitudes only.
 _NEUTRAL: dict[Any, Any] = {lax.add: 0, lax.max: 0, lax.min: np.inf, lax.bitwise_or: False, lax.bitwise_and: True}
+_ARITHMETIC = {"float32": lax.DotAlgorithmPreset.F32_F32_F32, "float64": lax.DotAlgorithmPreset.F64_F64_F64}
 
 
 def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Array, axis: int = 0) -> Array:
@@ -108,25 +110,35 @@ def norm_and_dots(v: Array, *others: Array) -> list[Array]:
     return [lax.cond(in_range(square), lambda: jnp.sqrt(square), again), *products]
 
 
+def _unrounded(a: Array, b: Array) -> lax.Precision | lax.DotAlgorithmPreset:
+    """The precision of a product that keeps all digits of its factors, which an accelerator otherwise rounds.
+
+    On a CPU, JAX 0.12.2 takes "highest" to mean one term after another: five to twelve times as slow, and less accurate
+    over a long row. Naming the arithmetic avoids that, but not every accelerator knows the names.
+    """
+    named = _ARITHMETIC.get(jnp.result_type(a, b).name)
+    return named if named and is_on_cpu((a, b)) else lax.Precision.HIGHEST
+
+
 def matvec(matrix: Array, v: Array) -> Array:
     if max(matrix.shape) <= _SHORT:
         return _reduced(jnp.sum, lax.add, matrix * v[None, :], axis=1)
     # A sum over an explicitly sharded axis must say where its result lives.
     rows = jax.typeof(matrix).sharding
     out = None if rows.spec[1] is None else rows.update(spec=jax.P(rows.spec[0]))
-    return jnp.matmul(matrix, v, precision=lax.Precision.HIGHEST, out_sharding=out)
+    return jnp.matmul(matrix, v, precision=_unrounded(matrix, v), out_sharding=out)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
     if max(matrix.shape) <= _SHORT:
         return jnp.sum(v[:, None] * matrix, axis=0)
-    return jnp.matmul(v, matrix, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(v, matrix, precision=_unrounded(v, matrix))
 
 
 def matmul(a: Array, b: Array) -> Array:
     if IN_KERNEL.get():  # which cannot call the library that multiplies matrices
         return lax.map(lambda row: vecmat(row, b), a)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=_unrounded(a, b))
 
 
 def each_column(function: Callable[[Array], Array], columns: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from jaxhybrid import _arrays as _algebra
 from jaxhybrid._tracing import kernel as _kernel
+from jaxhybrid._tracing.jaxprs import equations
 
 LENGTHS = (1, 32, 33, 4096, 4097)
 both_ways = pytest.mark.parametrize("way", [jax.jit, lambda function: functools.partial(on_numpy, function)])
@@ -58,3 +59,22 @@ def test_products_with_a_matrix(shape):
     A = np.random.default_rng(0).normal(size=shape)
     assert_allclose(_algebra.matvec(A, A[0]), A @ A[0], rtol=1e-12)
     assert_allclose(_algebra.vecmat(A[:, 0], A), A[:, 0] @ A, rtol=1e-12)
+
+
+def test_a_product_with_long_rows_does_not_drift_in_float32():
+    """Added one after another, they are 1.6e-4 off."""
+    A = np.random.default_rng(0).uniform(size=(20, 1_000_000)).astype(np.float32)
+    assert_allclose(jax.jit(_algebra.matvec)(A, A[0]), A.astype(float) @ A[0].astype(float), rtol=4e-5)
+
+
+@pytest.mark.parametrize(
+    "backend, dtype, precision",
+    [("cpu", np.float32, "F32_F32_F32"), ("cpu", np.float64, "F64_F64_F64"), ("gpu", np.float32, "HIGHEST")],
+)
+def test_no_product_rounds_its_factors_whatever_the_callers_setting(backend, dtype, precision, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    products = lambda A: (_algebra.matvec(A, A[0]), _algebra.vecmat(A[0], A), _algebra.xp.matmul(A, A))  # noqa: E731
+    with jax.default_matmul_precision("bfloat16"):
+        program = jax.make_jaxpr(products)(np.ones((40, 40), dtype))
+    asked = [repr(e.params["precision"]) for e in equations(program.jaxpr) if e.primitive.name == "dot_general"]
+    assert len(asked) == 3 and all(precision in words for words in asked)
