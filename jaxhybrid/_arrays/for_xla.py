@@ -25,7 +25,11 @@ IN_LOCKSTEP = contextvars.ContextVar("in_lockstep", default=False)
 _SERIAL, _BLOCK = 4096, 256
 # What each reduction starts from. The largest entry is sought among magnitudes only.
 _NEUTRAL: dict[Any, Any] = {lax.add: 0, lax.max: 0, lax.min: np.inf, lax.bitwise_or: False, lax.bitwise_and: True}
-_ARITHMETIC = {"float32": lax.DotAlgorithmPreset.F32_F32_F32, "float64": lax.DotAlgorithmPreset.F64_F64_F64}
+# The default keeps float64 whole, and JAX 0.10 cannot compile a thin product that asks for it by name.
+_ARITHMETIC: dict[str, lax.Precision | lax.DotAlgorithmPreset] = {
+    "float32": lax.DotAlgorithmPreset.F32_F32_F32,
+    "float64": lax.Precision.DEFAULT,
+}
 
 
 def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Array, axis: int = 0) -> Array:
@@ -114,10 +118,10 @@ def _unrounded(a: Array, b: Array) -> lax.Precision | lax.DotAlgorithmPreset:
     """The precision of a product that keeps all digits of its factors, which an accelerator otherwise rounds.
 
     On a CPU, JAX 0.12.2 takes "highest" to mean one term after another: five to twelve times as slow, and less accurate
-    over a long row. Naming the arithmetic avoids that, but not every accelerator knows the names.
+    over a long row. `_ARITHMETIC` avoids that, but not every accelerator knows it.
     """
-    named = _ARITHMETIC.get(jnp.result_type(a, b).name)
-    return named if named and is_on_cpu((a, b)) else lax.Precision.HIGHEST
+    highest = lax.Precision.HIGHEST
+    return _ARITHMETIC.get(jnp.result_type(a, b).name, highest) if is_on_cpu((a, b)) else highest
 
 
 def matvec(matrix: Array, v: Array) -> Array:

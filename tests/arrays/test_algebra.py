@@ -61,6 +61,21 @@ def test_products_with_a_matrix(shape):
     assert_allclose(_algebra.vecmat(A[:, 0], A), A[:, 0] @ A, rtol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (40, 1)])
+def test_thin_products_compile(shape, dtype):
+    """XLA merges these with their neighbours, in code that knows fewer kinds of precision."""
+
+    def products(A):
+        A = A + 1
+        return _algebra.matvec(A, A[0]) + 1, _algebra.vecmat(A[:, 0], A) + 1, _algebra.xp.matmul(A, A.T) + 1
+
+    A = np.random.default_rng(0).uniform(size=shape).astype(dtype)
+    B = A.astype(float) + 1
+    for found, expected in zip(jax.jit(products)(A), (B @ B[0], B[:, 0] @ B, B @ B.T), strict=True):
+        assert_allclose(found, expected + 1, rtol=50 * np.finfo(dtype).eps)
+
+
 def test_a_product_with_long_rows_does_not_drift_in_float32():
     """Added one after another, they are 1.6e-4 off."""
     A = np.random.default_rng(0).uniform(size=(20, 1_000_000)).astype(np.float32)
@@ -69,7 +84,7 @@ def test_a_product_with_long_rows_does_not_drift_in_float32():
 
 @pytest.mark.parametrize(
     "backend, dtype, precision",
-    [("cpu", np.float32, "F32_F32_F32"), ("cpu", np.float64, "F64_F64_F64"), ("gpu", np.float32, "HIGHEST")],
+    [("cpu", np.float32, "F32_F32_F32"), ("cpu", np.float64, "DEFAULT"), ("gpu", np.float32, "HIGHEST")],
 )
 def test_no_product_rounds_its_factors_whatever_the_callers_setting(backend, dtype, precision, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
