@@ -16,6 +16,8 @@ ZERO = {"f": 1e-13, "gain": 1e-13, "left": 1e-17, "step": 1e-7}
 LARGE = {"f": 1e-3, "drop": 1e12, "gain": 1e-3, "left": 1e-7, "step": 1e-7}
 CONSTANT = {"f": 1e6, "drop": 1e4}  # f moves in steps of 0.06
 FLAT = {"flats": 1, "step": 0.1, "left": 1e-3}
+# Where a logistic fit has ended, whose reference group has no events. Most of such a loss is a constant.
+FADED = {"f": 100, "drop": 20, "flats": 1, "step": 0.6, "gain": 5e-6, "flat_gain": 1e-5, "left": 1e-5}
 TINY = FLAT | {"slope": 1e-8, "gain": 1e-13, "flat_gain": 2e-9, "left": 2e-9}
 
 CASES = {
@@ -36,6 +38,8 @@ CASES = {
     "a gain that a constant hides, with x far off": (CONSTANT | {"gain": 0.05, "step": 0.1}, "no"),
     "the same, where the scouts found level ground": (CONSTANT | {"gain": 0.05, "step": 0.1, "rise": 0}, "plausible"),
     "the same, with x all but there": (CONSTANT | {"gain": 0.05, "step": 2.8e-3}, "plausible"),
+    "a faint gain on ground that is level, though it rises visibly": (FADED | {"rise": 2e-3}, "plausible"),
+    "that faint gain, where the scouts met a wall": (FADED, "no"),
     "a short step that gains a few roundings": (CONSTANT | {"gain": 0.4, "step": 2.8e-3}, "plausible"),
     "a gain within the noise of f": ({"gain": 2e-3, "noise": 1e-3}, "certain"),
     "an exact fit": (ZERO, "certain"),

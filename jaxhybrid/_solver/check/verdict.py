@@ -29,7 +29,7 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
         singular = (step <= share(RESOLUTION, stop.eps)) & (f <= by.zero * (ZERO[0] / share(ZERO, stop.eps)))
         vanished &= (to_zero & (state.fun >= -by.visible)) | singular | (f <= by.nothing)
     # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
-    exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | (check.rise <= by.visible))
+    exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | xp.isfinite(check.rise))
     slight = 2 * WELL * check.gain + CLEARLY * check.flat_gain <= by.visible  # a flat direction's slope is noisy
     believed, much = short | endless | exposed | slight, FAR * by.level
     settled = believed & (gain + check.left / WELL <= by.tolerance)
