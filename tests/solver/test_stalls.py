@@ -51,6 +51,14 @@ def test_a_valley_that_an_offset_hides_from_f_is_no_minimum():
             assert bool(res.success) == bool(abs(res.x[1] - 30) < 0.1)
 
 
+def test_a_long_step_down_a_hidden_valley_is_not_believed_for_gaining_less_than_a_rounding():
+    """Behind 1e7 f moves in steps of 1, and Newton's step gains a fortieth of that. The floor falls by 8."""
+    for x0 in [5, 1] * np.random.default_rng(1).normal(1, 0.3, (40, 2)):
+        with jax.enable_x64(False):
+            res = jh.minimize(lambda x: 1e7 + 1e4 * (x[0] - x[1] ** 2) ** 2 + 1e-2 * (x[1] - 30) ** 2, x0, jit=False)
+            assert not res.success or abs(res.x[1] - 30) < 1
+
+
 def test_the_foot_of_an_exponential_wall_is_no_asymptote():
     """From the start f falls by nine orders of magnitude, as it would on the way to zero. Then it rises again."""
 

@@ -25,21 +25,23 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     """The reason to end with if nothing more is gained; whether to end at once; whether scouts are worth sending."""
     check, f, gain, step = state.check, abs(state.fun), state.check.remaining, by.relative(state.check.z)
     short, to_zero, endless, vanished = step <= SHORT, CHANCE * gain >= by.size, check.asymptote, f <= by.zero
+    gone = f <= by.nothing
     if stop.eps > ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
         singular = (step <= share(RESOLUTION, stop.eps)) & (f <= by.zero * (ZERO[0] / share(ZERO, stop.eps)))
-        vanished &= (to_zero & (state.fun >= -by.visible)) | singular | (f <= by.nothing)
+        vanished &= (to_zero & (state.fun >= -by.visible)) | singular | gone
     # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
-    exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | xp.isfinite(check.rise))
-    slight = 2 * WELL * check.gain + CLEARLY * check.flat_gain <= by.visible  # a flat direction's slope is noisy
+    level_ahead, negligible = xp.isfinite(check.rise), xp.minimum(by.visible, by.tolerance)
+    exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | level_ahead)
+    slight = CLEARLY * (WELL * check.gain + gain) <= negligible  # a flat direction's slope is noisy, and counts less
     believed, much = short | endless | exposed | slight, FAR * by.level
     settled = believed & (gain + check.left / WELL <= by.tolerance)
     exact = short & to_zero
     zero = vanished | (endless & by.faint) | (exact & (check.left <= f + by.zero))
     flat, found = check.flats > 0, short | (FAR * gain <= by.visible)
-    level = flat | xp.isfinite(check.rise)  # else a long step may lead down a curved valley
+    level = flat | level_ahead  # else a long step may lead down a curved valley
     far_off = xp.where(endless, CHANCE * by.level, xp.where(level, CLEARLY * by.tolerance, by.tolerance))
     noise = believed & ((gain <= xp.where(short, LENIENT * by.size + by.visible, far_off)) | (step <= stop.eps))
-    noise &= check.left <= CHANCE * LENIENT * by.size + WELL * xp.minimum(by.visible, by.tolerance)
+    noise &= check.left <= CHANCE * LENIENT * by.size + WELL * negligible
     reason = xp.code(zero, Reason.ZERO, xp.code(noise, Reason.NOISE, Reason.UNREALISED))
     reason, near = xp.code(settled, Reason.SETTLED, reason), zero | noise | by.faint | (gain <= much)
     unseen = xp.where(endless, by.visible / CHANCE, by.visible)  # what seems an asymptote may hide a shallow minimum
@@ -58,5 +60,5 @@ def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array,
     creeping = right & (f <= LENIENT * state.drop) & (state.nit > FAR)
     reason = xp.code(creeping & (reason >= int(Reason.ROUGH)), Reason.CREEPING, reason)
     reason = xp.code(creeping & (reason == int(Reason.ZERO)) & ~exact, Reason.CREPT, reason)
-    certain |= creeping & (f <= by.nothing)  # else only underflow would end it
+    certain |= creeping & gone  # else only underflow would end it
     return reason, certain & smooth, near & right
