@@ -51,6 +51,20 @@ def test_no_minimum_just_inside_a_singular_bound_is_skipped(name, dtype):
         assert_allclose(res.fun, least(name, args), rtol=5e-4 if dtype == "float32" else 1e-7)
 
 
+def test_the_probes_do_without_an_H_that_was_learned_far_from_the_minimum(dtype):
+    """The curvature of x log x grows a thousandfold on the way. Led by that H throughout, all nine fail in float32.
+
+    One run in 500 still cannot confirm its answer, where a probe is long enough to reach the bound.
+    """
+    successes = 0
+    for seed in (12, 186, 319, 344, 360, 387, 452, 589, 599):
+        fun, x0, args = problem("entropy", seed, dtype)
+        res = jh.minimize(fun, x0, args, lower=0, jit=False)
+        successes += bool(res.success)
+        assert_allclose(res.fun, least("entropy", args), rtol=5e-4 if dtype == "float32" else 1e-6)
+    assert successes >= 7
+
+
 def test_rtol_holds_where_an_unknown_is_far_larger_than_its_start(dtype):
     for (rough, _), (full, _) in zip(fits("households", dtype), fits("households", dtype, rtol=None), strict=True):
         assert rough.success and full.success and rough.fun <= 1.01 * full.fun and "`rtol`" in rough.message

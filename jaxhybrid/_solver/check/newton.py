@@ -17,7 +17,8 @@ def next_probe(method: Method, state: State, by: Yardsticks) -> State:
     check, r, rtol = state.check, state.check.r, method.stopping.rtol
     # A small share of the survey's diagonal lets a good H prevail, and lifts one that is too small.
     Mr, Hr = check.units * (check.units * r) / FAR, method.model.apply(state.H, r) if method.model.learns else 0 * r
-    Mr += xp.where((check.flats == 0) & xp.isfinite(Hr), Hr, 0)
+    helps = (check.flats == 0) & (check.looks < r.size)  # with an H that is any good, n probes would have sufficed
+    Mr += xp.where(helps & xp.isfinite(Hr), Hr, 0)
     p = xp.where(check.freedom > 0, dot(Mr, check.turn) * state.d - Mr, 0)  # Hestenes and Stiefel's form
     length, left, to_zero = largest(p / check.lengths), dot(abs(r), check.freedom), CHANCE * check.gain >= by.size
 
