@@ -39,9 +39,9 @@ class Search(NamedTuple):
     def begin(f: Array, slope: Array, t: Number, t_max: Number) -> "Search":
         zero = xp.zeros_like(f)
         start, beyond = Sample(zero, f, slope), Sample(xp.full_like(f, inf), zero, zero)
-        t_max = xp.asarray(t_max, zero.dtype)
+        t, t_max = xp.asarray(t, zero.dtype), xp.asarray(t_max, zero.dtype)
         return Search(
-            xp.minimum(zero + t, t_max),
+            xp.minimum(t, t_max),
             t_max=t_max,
             start=start,
             lo=start,

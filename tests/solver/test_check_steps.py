@@ -145,6 +145,13 @@ def test_an_asymptote_is_remembered_unless_f_has_fallen_far_or_the_steps_have_sh
     assert stalled_again(asymptote=True, **fields).check.asymptote == kept
 
 
+@pytest.mark.parametrize(("start", "kept"), [((0.5, 0.5), True), ((50, 0.5), False)])
+def test_near_zero_an_asymptote_is_remembered_unless_x_has_come_back(start, kept):
+    assert (
+        stalled_again(start=start, asymptote=True, fun=1e-12, f_stall=1e-11, least_sizes=[1, 1]).check.asymptote == kept
+    )
+
+
 def test_a_halved_gradient_reopens_a_failure_but_no_success():
     assert stalled_again(f_stall=1, gnorm=1e-10).done
     assert stalled_again(f_stall=1, gnorm=1e-10, reason=Reason.UNREALISED).running

@@ -140,6 +140,21 @@ def test_a_finite_minimum_after_a_level_stretch_is_no_asymptote():
     assert res.success and not res.asymptote
 
 
+def test_a_fit_in_tiny_units_that_leaves_a_plateau_is_no_asymptote():
+    """From so far a start, every f on the plateau is near zero beside the first."""
+    t = np.arange(0.0, 300, 10)
+    y = 0.4 + 2 * np.exp(-t / 80) - 1.5 * np.exp(-t / 45) + 1e-3 * np.random.default_rng(0).normal(size=t.size)
+
+    def squares(p):
+        return 1e-8 * jnp.sum((p[0] + p[1] * jnp.exp(-p[3] * t) + p[2] * jnp.exp(-p[4] * t) - y) ** 2)
+
+    starts = np.array([50, 150, -100, 1, 2]) * np.random.default_rng(1).uniform(0.9, 1.1, (10, 5))
+    with jax.enable_x64(False):
+        found = [jh.minimize(squares, x0, jit=False) for x0 in starts]
+    off_the_plateau = [res for res in found if max(res.x[3:]) < 0.1]
+    assert len(off_the_plateau) >= 3 and not any(res.asymptote for res in off_the_plateau)
+
+
 def test_a_minimum_ten_ulps_below_the_limit_at_infinity_is_no_asymptote():
     with jax.enable_x64(False):
         fun, _, args = problem("local-level", 50, "float32")

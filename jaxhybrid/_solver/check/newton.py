@@ -22,7 +22,7 @@ def next_probe(method: Method, state: State, by: Yardsticks) -> State:
     p = xp.where(check.freedom > 0, dot(Mr, check.turn) * state.d - Mr, 0)  # Hestenes and Stiefel's form
     length, left, to_zero = largest(p / check.lengths), dot(abs(r), check.freedom), CHANCE * check.gain >= by.size
 
-    enough = xp.maximum(by.visible, by.tolerance / WELL) * at_most(by.size / abs(state.fun), 1) ** 2
+    enough = xp.maximum(by.visible, by.tolerance / WELL) * at_most(by.size / by.f, 1) ** 2
     enough += check.gain / CLEARLY + xp.where(to_zero, by.zero, 0)
     if rtol is not None:
         enough += rtol * xp.where(to_zero, rtol * state.drop, by.size / 2)

@@ -36,7 +36,7 @@ def after_step(method: Method, state: State) -> tuple[State, Array]:
     stop, marks, by = method.stopping, state.marks, c.measure(method.stopping, state)
     promise, step = -state.search.start.slope, by.relative(state.d)
     # An asymptote is plainest while f is still far above its noise, so the first look at one comes early.
-    spent = (promise <= by.tolerance / c.WELL) | (abs(state.fun) <= by.zero)
+    spent = (promise <= by.tolerance / c.WELL) | (by.f <= by.zero)
     spent |= ~state.check.asymptote & ((promise <= by.level) | by.faint)
     strides = xp.code(spent & (step > c.STRIDE), marks.strides + 1, 0)
     f, nfev = xp.select(state.fun + by.visible + by.nothing < marks.f, (state.fun, state.nfev), (marks.f, marks.nfev))
@@ -75,16 +75,17 @@ def after_stall(method: Method, state: State, point: Point, ready: Array) -> Sta
 
 def _check_or_end(eps: float, by: c.Yardsticks, state: State) -> State:
     """The last verdict stands unless f has fallen since, or the gradient that it faulted has halved."""
-    check, marks, succeeds = state.check, state.marks, state.check.reason < int(Reason.ROUGH)
-    stuck = ~(state.fun + by.visible < marks.f_stall) & (succeeds | ~(2 * state.gnorm < marks.gnorm_stall))
+    check, marks, fall = state.check, state.marks, state.marks.f_stall - state.fun
+    stuck = ~(fall > by.visible) & ((check.reason < int(Reason.ROUGH)) | ~(2 * state.gnorm < marks.gnorm_stall))
     stuck &= check.reason >= int(Reason.SETTLED)  # else no check has given one
     status, reason = xp.code(stuck, Reason.status_of(check.reason), Status.RUNNING), check.reason
     # An asymptote is remembered, unless f has since fallen far or the steps have closed in on a point.
-    still = (marks.f_stall - state.fun <= c.CLEARLY * by.level) & (by.relative(state.d) > c.share(c.PROBE, eps))
+    still = (fall <= c.CLEARLY * by.level) & (by.relative(state.d) > c.share(c.PROBE, eps))
+    still |= by.faint & (dot((state.x - marks.x0) / by.sizes, state.x / by.sizes) > 0)  # near zero, while x is far out
     if (box := state.bounds and state.bounds.to_examine(state.x)) is not None:
         free = any_of(box.free)
         status, reason = xp.code(free, status, Status.CONVERGED), xp.code(free, reason, Reason.CORNER)
-    check = check._replace(asymptote=check.asymptote & (still | by.faint), reason=reason)
+    check = check._replace(asymptote=check.asymptote & still, reason=reason)
     return survey.begin(eps, state._replace(bounds=box, status=status, check=check), by.sizes)
 
 
@@ -92,7 +93,8 @@ def _scout_or_end(method: Method, by: c.Yardsticks, state: State) -> State:
     reason, certain, near = verdict(method.stopping, state, by)
     state = scout.next_ray(method, state, by, near)
     marks, ending, idle = state.marks, state.is_in(Phase.VERDICT), ~any_of(abs(state.check.z) > 0)
-    status = xp.code(ending & (certain | idle | (not method.safeguarded)), Reason.status_of(reason), Status.RUNNING)
+    final = ending & (certain | idle) if method.safeguarded else ending
+    status = xp.code(final, Reason.status_of(reason), Status.RUNNING)
     judged = marks._replace(f_stall=state.fun, gnorm_stall=xp.minimum(state.gnorm, marks.gnorm_stall))
     marks = xp.select(ending, judged, marks)._replace(nfev=state.nfev, quiet_until=_end_of_patience(state.nfev))
     check, phase = state.check._replace(reason=reason), xp.code(ending, Phase.RESTART, state.phase)

@@ -23,7 +23,7 @@ from jaxhybrid._solver.status import Reason
 
 def verdict(stop: Stopping, state: State, by: Yardsticks) -> tuple[Array, Array, Array]:
     """The reason to end with if nothing more is gained; whether to end at once; whether scouts are worth sending."""
-    check, f, gain, step = state.check, abs(state.fun), state.check.remaining, by.relative(state.check.z)
+    check, f, gain, step = state.check, by.f, state.check.remaining, by.relative(state.check.z)
     short, to_zero, endless, vanished = step <= SHORT, CHANCE * gain >= by.size, check.asymptote, f <= by.zero
     gone = f <= by.nothing
     if stop.eps > ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less

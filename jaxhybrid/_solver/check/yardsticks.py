@@ -29,6 +29,7 @@ PAIRWISE = 500  # the most unknowns that are compared each with each
 
 class Yardsticks(NamedTuple):
     sizes: Array  # of the unknowns
+    f: Array  # without its sign
     size: Array  # of f, without a constant that makes up most of it
     visible: Array  # the least change of f that is more than its noise
     tolerance: Array  # the least gain that is worth going on for
@@ -50,7 +51,7 @@ def measure(stop: Stopping, state: State) -> Yardsticks:
     level = xp.maximum(visible, (share(LEVEL, eps) + (0 if stop.rtol is None else stop.rtol / CLEARLY)) * size)
     zero, noisy = share(ZERO, eps) * xp.minimum(abs(state.marks.f0), 1), check.noise > FAR * eps * f
     nothing, faint = ZERO[0] * zero, LENIENT * f <= zero
-    return Yardsticks(state.sizes, size, visible, tolerance, level, zero, nothing=nothing, faint=faint, noisy=noisy)
+    return Yardsticks(state.sizes, f, size, visible, tolerance, level, zero, nothing=nothing, faint=faint, noisy=noisy)
 
 
 def size_of_f(f: Array, drop: Array, variation: Array) -> Array:
