@@ -97,8 +97,9 @@ def refuse_published(method: Method) -> None:
 def in_precision(method: Method, dtype: Any) -> Method:
     """The method's numbers as arrays of the solver's dtype, so that none of them changes the state's types."""
     stop = method.stopping
-    method = jax.tree.map(lambda leaf: xp.asarray(leaf).astype(dtype), method)
     counts = {name: xp.asarray(getattr(stop, name)).astype(jnp.int32) for name in ("maxiter", "maxfev")}
+    without_counts = method.replace(stopping=stop.replace(**dict.fromkeys(counts)))
+    method = jax.tree.map(lambda leaf: xp.asarray(leaf).astype(dtype), without_counts)
     return method.replace(stopping=method.stopping.replace(**counts))
 
 

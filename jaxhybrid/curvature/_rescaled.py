@@ -49,10 +49,10 @@ class Opening(NamedTuple):
 
     def as_matrix(self) -> Array:
         """D + UᵀW + WᵀU, with W = (YDYᵀ + I)U / 2 − YD."""
-        D = self.D.scale * self.D.shape
-        YD = self.Y * D[None, :]
+        D = (self.D.scale * self.D.shape)[None, :]
+        YD = self.Y * D
         half = xp.matmul(self.U.T, (xp.matmul(xp.matmul(YD, self.Y.T), self.U) + self.U) / 2 - YD)
-        return half + half.T + xp.where(xp.eye(D.size, dtype=bool), D[None, :], 0)
+        return half + half.T + xp.where(xp.eye(D.size, dtype=bool), D, 0)
 
 
 class Rescaled(Curvature):
