@@ -124,17 +124,15 @@ def if_slopes_known(bounds: Bounds | None, x: Array, seen: Bounds | None, value:
     return xp.where(any_of(bounds.is_blind(x) | (bounds.free & xp.isnan(seen.g))), 0, value)
 
 
-def is_pressed(bounds: Bounds | None, x: Array, s: Array, little: Array) -> Array | bool:
+def is_pressed(bounds: Bounds, x: Array, s: Array, little: Array) -> Array:
     """Which unknowns are held, or are pressed against a bound within s and would gain `little` by reaching it."""
-    if bounds is None:
-        return False
     g, gap = xp.where(bounds.held(x, bounds.g), 0, bounds.g), bounds.gap(x)
     return ~bounds.free | ((g * s >= 0) & bounds.excludes(x - s) & (abs(g) * gap <= abs(little)))
 
 
-def is_open(bounds: Bounds | None, x: Array, d: Array, least: Array) -> Array | bool:
+def is_open(bounds: Bounds, x: Array, d: Array, least: Array) -> Array:
     """Whether d moves some unknown with no bound ahead by more than `least`, and so leads to infinity."""
-    return bounds is None or any_of((abs(d) > least) & ~(bounds.kinks(x, d) < inf))
+    return any_of((abs(d) > least) & ~(bounds.kinks(x, d) < inf))
 
 
 def on_free(bounds: Bounds | None, v: Array) -> Array:

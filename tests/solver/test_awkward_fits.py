@@ -206,3 +206,46 @@ def test_the_message_names_the_test_that_ended_the_run(dtype):
     }
     for words, res in endings.items():
         assert words in res.message
+
+
+def two_decays(p, t):
+    return p[0] + p[1] * jnp.exp(-p[3] * t) + p[2] * jnp.exp(-p[4] * t)
+
+
+def cubic(p, t):
+    return p[0] + p[1] * t + p[2] * t**2 + p[3] * t**3
+
+
+def close_fits(model, t, truth, start, scatter, units, dtype, fits=40):
+    """How many of the fits came as low as the truth does, and how many of those succeeded."""
+    reached = succeeded = 0
+
+    def squares(p, y):
+        return units * jnp.sum((model(p, t.astype(dtype)) - y) ** 2)
+
+    for rng in map(np.random.default_rng, range(fits)):
+        y = np.asarray(model(np.array(truth), t) + scatter * rng.normal(size=t.size), dtype)
+        res = jh.minimize(squares, (start * rng.uniform(0.9, 1.1, len(start))).astype(dtype), (y,), jit=False)
+        at_minimum = res.fun <= squares(np.array(truth, dtype), y) + 1e-10 * units
+        reached, succeeded = reached + bool(at_minimum), succeeded + bool(at_minimum & res.success)
+    return reached, succeeded
+
+
+TIMES, DECAYS = np.arange(0.0, 300, 10), [0.4, 2, -1.5, 1 / 80, 1 / 45]
+
+
+def test_a_fit_whose_residuals_are_a_hundred_roundings_of_the_data_succeeds(dtype):
+    reached, succeeded = close_fits(cubic, np.linspace(0, 1, 30), [1, -2, 3, 0.5], np.ones(4), 1e-5, 1 / 30, dtype)
+    assert reached == 40 and succeeded >= 38
+
+
+def test_an_ill_conditioned_fit_to_exact_data_succeeds(dtype):
+    reached, succeeded = close_fits(two_decays, TIMES, DECAYS, np.array([0.5, 1.5, -1, 0.01, 0.02]), 0, 1 / 30, dtype)
+    assert reached == succeeded == 40
+
+
+def test_a_far_start_in_small_units_does_not_inflate_the_sizes(dtype):
+    """Sizes that were taken from the fall of f would be 30 times too large, and so would the probes."""
+    start = np.array([50, 150, -100, 1, 2])
+    reached, succeeded = close_fits(two_decays, TIMES, DECAYS, start, 1e-3, 1e-4, dtype, fits=15)
+    assert reached >= 8 and succeeded >= reached / 2

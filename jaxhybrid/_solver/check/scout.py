@@ -52,8 +52,9 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
     flat, strode = CHANCE * by.visible, (slope < by.visible) & (state.marks.strides >= STRIDES)
     # If it has not fallen, yet rises by under half of the parabola through the near look, x lies in a shallow dip.
     eases = soft & (fall < flat) & (WELL**2 / 2 * check.rise > xp.maximum(rise, flat))
-    endless = xp.where(blurred, strode, near | ((parabola | (rise <= flat)) & ~eases))
-    endless &= level & bounds.is_open(state.bounds, state.x, state.d, by.sizes / CLEARLY)
+    endless = level & xp.where(blurred, strode, near | ((parabola | (rise <= flat)) & ~eases))
+    if state.bounds is not None:
+        endless &= bounds.is_open(state.bounds, state.x, state.d, by.sizes / CLEARLY)
     rise = xp.where(behind | (t > 1) | (check.higher_at < inf), check.rise, xp.where(endless, rise, inf))
     rise = xp.where(behind & near & (change > farther * t * rise), 0, rise)
     asymptote = behind & tail & (rise <= flat)

@@ -43,8 +43,10 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
     # One move gives each curvature only up to a chance factor, so none counts as far below the mean.
     units = lengths / xp.sqrt(xp.where(bent > 0, bending + bent / (c.FAR * max(x.size, 1)), scale * probe**2))
     lost = ~(abs(seen.change) <= limit + bent + abs(dot(state.g, seen.s)))  # f has left the range of its curvature
+    # Where f has all but vanished, its fall may tell only of a far start. Its own size is then what x adds to it.
+    own = xp.minimum(scale, dot(bending, (x / lengths) ** 2) + limit + c.FAR * f)
     # An unknown is as large as the move that would change f by its own size, unless even its start was smaller.
-    least = xp.where(lost, check.least_sizes, at_most(xp.sqrt(scale) * units, first_sizes(state.marks.x0)))
+    least = xp.where(lost, check.least_sizes, at_most(xp.sqrt(own) * units, first_sizes(state.marks.x0)))
     if state.bounds is not None:  # f may be singular on a bound, so near one a move must skip nothing that matters
         careful = xp.where(seen.y * seen.s < 0, bending, probe**2 * (f + eps * scale))  # downhill it has skipped none
         limit = xp.where(state.bounds.gap(state.x) <= probe * sizes, careful, limit)
@@ -53,7 +55,7 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
     first = check.error == 0
     again = first & (check.looks < c.SURVEYS) & (largest(fitting / lengths + lengths / fitting) > c.CLEARLY)
     # A large error is noise, unless it doubles with the move. Then f has a slope that the gradient lacks.
-    doubted = first & ~again & (c.WELL * abs(seen.error) > probe * xp.maximum(f, variation / c.CLEARLY))
+    doubted = first & ~again & (abs(seen.error) > probe / c.WELL * xp.maximum(f, variation / c.CLEARLY))
     wrong, error = c.WELL * abs(seen.error - 2 * check.error) < abs(check.error), xp.where(doubted, seen.error, 0)
     above_noise = at_least(xp.minimum(xp.sqrt(c.FAR * seen.noise / bent), c.STRIDE / probe), 1)
     fitting, again = xp.where(doubted, 2 * lengths, fitting * xp.where(again, 1, above_noise)), again | doubted
@@ -69,13 +71,15 @@ def _for_probes(eps: float, state: State, seen: Response, sizes: Array, bending:
     """How far each unknown may yet have to go: a whole size, unless most of that is an offset."""
     x, g, y, f, drop = abs(state.x), abs(state.g), abs(seen.y), abs(state.fun), state.drop
     lengths, way, probe = state.check.lengths, xp.minimum(abs(state.x - state.marks.x0), x), c.share(c.PROBE, eps)
-    freedom = xp.maximum(xp.where(c.FAR * fitting < probe * sizes, way, sizes), state.check.least_sizes)
+    freedom = xp.maximum(xp.where(fitting < probe / c.FAR * sizes, way, sizes), state.check.least_sizes)
     # Where the unknowns' effects have all but cancelled, any that acts like the others may need as large an effect.
     effect = dot(bending, (way / lengths) ** 2)
     cancels = probe * effect > drop + f
     freedom = xp.where(cancels & (y > g), xp.maximum(freedom, xp.sqrt(effect * total(bending)) / y), freedom)
-    has_last_digit = (c.FAR * freedom < x) & (g * lengths <= 2 * eps * x * y)
-    freedom = xp.where(has_last_digit | bounds.is_pressed(state.bounds, state.x, seen.s, eps * state.fun), 0, freedom)
+    stays = (c.FAR * freedom < x) & (g * lengths <= 2 * eps * x * y)  # it is right to its last digit
+    if state.bounds is not None:
+        stays |= bounds.is_pressed(state.bounds, state.x, seen.s, eps * state.fun)
+    freedom = xp.where(stays, 0, freedom)
     # An unknown that has no slope and bends down may be on a maximum, so that way is tried; but not from an exact fit.
     inexact = f >= eps * drop
     concave = (seen.y * seen.s < 0) & (((g == 0) & inexact) | (x < lengths))
