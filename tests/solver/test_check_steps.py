@@ -145,6 +145,13 @@ def test_an_asymptote_is_remembered_unless_f_has_fallen_far_or_the_steps_have_sh
     assert stalled_again(asymptote=True, **fields).check.asymptote == kept
 
 
+@pytest.mark.parametrize(("slope", "kept"), [(1e-3, True), (1e-6, False)])
+def test_in_float32_a_short_step_forgets_an_asymptote_only_if_the_gradient_is_spent(slope, kept):
+    state = made_up(reason=Reason.SETTLED, f_stall=1, asymptote=True, d=[1e-9, 0], g=[slope, 0])
+    stop = METHOD.stopping.replace(eps=float(np.finfo("float32").eps))
+    assert stall._check_or_end(stop.eps, measure(stop, state), state).check.asymptote == kept
+
+
 @pytest.mark.parametrize(("start", "kept"), [((0.5, 0.5), True), ((50, 0.5), False)])
 def test_near_zero_an_asymptote_is_remembered_unless_x_has_come_back(start, kept):
     assert (

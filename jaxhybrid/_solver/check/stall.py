@@ -80,7 +80,10 @@ def _check_or_end(eps: float, by: c.Yardsticks, state: State) -> State:
     stuck &= check.reason >= int(Reason.SETTLED)  # else no check has given one
     status, reason = xp.code(stuck, Reason.status_of(check.reason), Status.RUNNING), check.reason
     # An asymptote is remembered, unless f has since fallen far or the steps have closed in on a point.
-    still = (fall <= c.CLEARLY * by.level) & (by.relative(state.d) > c.share(c.PROBE, eps))
+    moving = by.relative(state.d) > c.share(c.PROBE, eps)
+    if eps > c.ZERO[0]:  # in float32 noise cuts steps short too, but it leaves the gradient large
+        moving |= dot(abs(state.g), by.sizes) > by.level
+    still = (fall <= c.CLEARLY * by.level) & moving
     still |= by.faint & (dot((state.x - marks.x0) / by.sizes, state.x / by.sizes) > 0)  # near zero, while x is far out
     if (box := state.bounds and state.bounds.to_examine(state.x)) is not None:
         free = any_of(box.free)

@@ -13,7 +13,7 @@ def verdict(stop: Stopping, state: State, by: c.Yardsticks) -> tuple[Array, Arra
     """The reason to end with if nothing more is gained; whether to end at once; whether scouts are worth sending."""
     check, f, gain, step = state.check, by.f, state.check.remaining, by.relative(state.check.z)
     short, to_zero, endless, vanished = step <= c.SHORT, c.CHANCE * gain >= by.size, check.asymptote, f <= by.zero
-    gone = f <= by.nothing
+    gone, level_ahead = f <= by.nothing, xp.isfinite(check.rise)
     explained, negligible = c.LENIENT * by.size + by.visible, xp.minimum(by.visible, by.tolerance)
     if stop.eps > c.ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
         # The rounding of x changes a sum of squares by this much. Near an exact fit, a survey is too coarse to see it.
@@ -23,7 +23,6 @@ def verdict(stop: Stopping, state: State, by: c.Yardsticks) -> tuple[Array, Arra
         vanished &= (to_zero & (state.fun >= -by.visible)) | singular | gone | (f <= blur)
         explained, negligible = explained + blur, negligible + blur
     # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
-    level_ahead = xp.isfinite(check.rise)
     exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | level_ahead)
     slight = c.CLEARLY * (c.WELL * check.gain + gain) <= negligible  # a flat direction's noisy slope counts less
     believed, much = short | endless | exposed | slight, c.FAR * by.level
