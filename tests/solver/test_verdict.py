@@ -19,6 +19,8 @@ FLAT = {"flats": 1, "step": 0.1, "left": 1e-3}
 # Where a logistic fit has ended, whose reference group has no events. Most of such a loss is a constant.
 FADED = {"f": 100, "drop": 20, "flats": 1, "step": 0.6, "gain": 5e-6, "flat_gain": 1e-5, "left": 1e-5}
 TINY = FLAT | {"slope": 1e-8, "gain": 1e-13, "flat_gain": 2e-9, "left": 2e-9}
+# Residuals of a hundred roundings. The rounding of x changes this f by 4e-12.
+CLOSE = {"f": 1e-10, "variation": 10, "gain": 1e-12, "left": 5e-12, "step": 1e-5}
 
 CASES = {
     "a minimum": ({}, "certain"),
@@ -42,6 +44,11 @@ CASES = {
     "that faint gain, where the scouts met a wall": (FADED, "no"),
     "a short step that gains a few roundings": (CONSTANT | {"gain": 0.4, "step": 2.8e-3}, "plausible"),
     "a gain within the noise of f": ({"gain": 2e-3, "noise": 1e-3}, "certain"),
+    "a close fit, to the rounding of x": (CLOSE, "plausible"),
+    "a close fit, with a valley left unexamined": (CLOSE | {"left": 5e-11}, "no"),
+    "a close fit of unknowns that cancel": (CLOSE | {"cancels": True}, "no"),
+    "a close fit whose curvature has overflowed": (CLOSE | {"variation": np.inf}, "no"),
+    "a stiff fit that is far from exact": ({"variation": 1e12, "gain": 1e-2}, "no"),
     "an exact fit": (ZERO, "certain"),
     "an exact fit, but an unknown lacks digits": (ZERO | {"step": 1e-4}, "plausible"),
     "a tiny f below zero, which a gain takes further from it": (TINY | {"f": -4e-10}, "no"),

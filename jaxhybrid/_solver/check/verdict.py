@@ -18,10 +18,10 @@ def verdict(stop: Stopping, state: State, by: c.Yardsticks) -> tuple[Array, Arra
     if stop.eps > c.ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
         # The rounding of x changes a sum of squares by this much. Near an exact fit, a survey is too coarse to see it.
         blur = stop.eps * xp.sqrt(f) * xp.sqrt(check.variation)
-        blur = xp.where(short & ~check.cancels & xp.isfinite(blur), blur, 0)
+        blur = xp.where(by.faint & short & ~check.cancels & xp.isfinite(blur), blur, 0)
         singular = (step <= c.share(c.RESOLUTION, stop.eps)) & (f <= by.zero * (c.ZERO[0] / c.share(c.ZERO, stop.eps)))
         vanished &= (to_zero & (state.fun >= -by.visible)) | singular | gone | (f <= blur)
-        explained, negligible = explained + blur, negligible + blur
+        explained, negligible = explained + blur, negligible + blur / c.CLEARLY  # more lets a valley pass
     # Behind a constant, or where the unknowns cancel, rounding can hide the whole floor of a valley.
     exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | level_ahead)
     slight = c.CLEARLY * (c.WELL * check.gain + gain) <= negligible  # a flat direction's noisy slope counts less
