@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._arrays import largest, on_numpy, xp
+from jaxhybrid._arrays import at_least, dot, largest, norm, on_numpy, xp
 from jaxhybrid._arrays.lockstep import while_any
 from jaxhybrid._batch.minima import relative_error
 from jaxhybrid._drivers.clock import Clock
@@ -84,9 +84,13 @@ class Hop(NamedTuple):
 
 def referee(loop: Loop, rules: tuple[Array, ...], before: State, after: State) -> Array:
     """End a solve whose f is far from each value that it will be compared with, beside what it may still gain."""
-    least, best, current, threshold = rules
+    least, best, current, threshold, spread = rules
     margin = xp.minimum(after.fun - best, xp.minimum(abs(after.fun - current), abs(after.fun - threshold)))
     gain = xp.maximum(before.fun - after.fun, -after.search.start.slope)
+    # H promises nothing for an unknown in large units until it has learned them. A step down the gradient in units
+    # of the spread does, with the length that the last step suggests (Barzilai and Borwein 1988).
+    s, y, g = (after.x - before.x) / spread, (after.g - before.g) * spread, after.g * spread
+    gain = at_least(dot(s, y) * (norm(g) / norm(y)) ** 2, gain)
     decided = (
         (after.nit > xp.maximum(before.nit, 1)) & (after.fun >= best) & (_DECIDED * gain < xp.maximum(margin, least))
     )
@@ -162,7 +166,7 @@ class Hopper:
             kind,
             leap=leap,
             afresh=afresh,
-            rules=(_SAME_VALUE * chain.rise, chain.lowest, chain.fun, threshold),
+            rules=(_SAME_VALUE * chain.rise, chain.lowest, chain.fun, threshold, hops.spread),
         )
 
     def told(self, inputs: Inputs, chain: Chain, hop: Hop, outcome: Outcome) -> Chain:

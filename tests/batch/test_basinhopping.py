@@ -58,8 +58,13 @@ def test_without_hops_it_is_multistart():
 def test_the_units_of_x_and_f_do_not_matter(unit, height):
     unit = np.array(unit)
     box = jh.Box(-5 * unit, 5 * unit, 4, jax.random.key(0))
-    hops = 200 if np.ptp(unit) == 0 else 500  # in unlike units, 4% of lanes need more than 200, and 0.3% more than 400
-    assert_allclose(search(box, (0.0, unit, height), hops=hops).runs.fun / height, 1)
+    assert_allclose(search(box, (0.0, unit, height), hops=200).runs.fun / height, 1)
+
+
+def test_a_hop_is_not_judged_before_an_unknown_in_large_units_has_settled():
+    unit = np.array([1e-4, 1, 1e4])
+    runs = search(jh.Box(-5 * unit, 5 * unit, 100, jax.random.key(0)), (0.0, unit, 1.0), hops=200).runs
+    assert np.sum(runs.fun < 1 + 1e-6) >= 97  # if hops are judged by H alone, a third of the lanes miss
 
 
 def test_a_key_gives_one_result_on_any_number_of_threads(monkeypatch):
