@@ -237,7 +237,7 @@ TIMES, DECAYS = np.arange(0.0, 300, 10), [0.4, 2, -1.5, 1 / 80, 1 / 45]
 def test_a_fit_whose_residuals_are_a_hundred_roundings_of_the_data_succeeds(dtype):
     t = np.linspace(0, 1, 30)
     reached, succeeded = close_fits(cubic, t, [1, -2, 3, 0.5], np.ones(4), 1e-5, 1 / 30, dtype, fits=100)
-    assert reached == 100 and succeeded >= 88
+    assert reached == 100 and succeeded >= (88 if dtype == "float32" else 100)
 
 
 def test_an_ill_conditioned_fit_to_exact_data_succeeds(dtype):
@@ -249,4 +249,4 @@ def test_a_far_start_in_small_units_does_not_inflate_the_sizes(dtype):
     """Sizes that were taken from the fall of f would be 30 times too large, and so would the probes."""
     start = np.array([50, 150, -100, 1, 2])
     reached, succeeded = close_fits(two_decays, TIMES, DECAYS, start, 1e-3, 1e-4, dtype, fits=24)
-    assert reached >= 12 and succeeded >= 0.4 * reached
+    assert reached >= 12 and succeeded >= (0.4 if dtype == "float32" else 1) * reached

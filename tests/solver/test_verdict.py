@@ -48,6 +48,7 @@ CASES = {
     "a close fit, with a valley left unexamined": (CLOSE | {"left": 5e-11}, "no"),
     "a close fit of unknowns that cancel": (CLOSE | {"cancels": True}, "no"),
     "a close fit whose curvature has overflowed": (CLOSE | {"variation": np.inf}, "no"),
+    "a fit that is exact to the rounding of x": (CLOSE | {"f": 1e-13, "gain": 1e-15}, "plausible"),
     "a stiff fit that is far from exact": ({"variation": 1e12, "gain": 1e-2}, "no"),
     "an exact fit": (ZERO, "certain"),
     "an exact fit, but an unknown lacks digits": (ZERO | {"step": 1e-4}, "plausible"),
