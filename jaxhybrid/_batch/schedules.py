@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -84,10 +85,7 @@ class Batch:
         """Solve `count` lanes from `first` on. The runs come back in `capacity` rows, of which the rest are padding."""
         schedule = {"sequential": self._sequential, "pool": self._pool, "vmap": self._vmap}[self.schedule]
         if self.schedule == "sequential" and self.callback is None and self.hopper is None and clock is None:
-            if kernel.HOLDS_A_BATCH:
-                schedule = self.loop.as_one_kernel(schedule, inputs)
-            else:
-                schedule = functools.partial(self._sequential, alone=True)
+            schedule = self.loop.as_one_kernel(schedule, inputs) if kernel.HOLDS_A_BATCH else self._in_blocks
         return schedule(inputs, jnp.int32(first), jnp.int32(count), Tally(*self.blanks(inputs, capacity), clock))
 
     def blanks(self, inputs: Inputs, capacity: int) -> tuple[Outcome, Best]:
@@ -121,6 +119,27 @@ class Batch:
             return Tally(runs, so_far.best.or_better(Best(first + row, outcome)), clock)
 
         return lax.fori_loop(jnp.int32(0), count, solve, blank)
+
+    def _in_blocks(self, inputs: Inputs, first: Array, count: Array, blank: Tally) -> Tally:
+        """The sequential schedule, with a kernel for each block of lanes; for each lane, if they are few or large."""
+        arrays = jax.tree.leaves((inputs.start, list(itertools.compress(inputs.params, self.per_lane)), blank.runs))
+        size = kernel.lanes_per_block(len(inputs.start), [array.shape[1:] for array in arrays])
+        if size in (1, len(inputs.start)) or not self.loop.is_small(inputs.method):
+            return self._sequential(inputs, first, count, blank, alone=True)
+        size, solve = min(size, len(blank.runs.status)), kernel.single_kernel(self._sequential)
+        empty = blank._replace(runs=jax.tree.map(lambda a: a[:size], blank.runs))
+
+        def block(i: Array, so_far: Tally) -> Tally:
+            rows = i * size + jnp.arange(size, dtype=jnp.int32)
+            lanes = first + jnp.minimum(rows, count - 1)
+            params = [p[lanes] if per_lane else p for p, per_lane in zip(inputs.params, self.per_lane, strict=True)]
+            share = inputs._replace(start=inputs.start[lanes], params=params)
+            part, best, _ = solve(share, jnp.int32(0), jnp.minimum(size, count - i * size), empty)
+            runs = jax.tree.map(lambda all_, new: all_.at[rows].set(new, mode="drop"), so_far.runs, part)
+            best = best._replace(lane=jnp.where(best.lane < 0, -1, lanes[0] + best.lane))
+            return Tally(runs, so_far.best.or_better(best), None)
+
+        return lax.fori_loop(jnp.int32(0), -(-count // size), block, blank)
 
     def _vmap(self, inputs: Inputs, first: Array, count: Array, blank: Tally) -> Tally:
         """All lanes at once, until the slowest is done."""

@@ -29,9 +29,13 @@ from jaxhybrid._util.trees import is_traced, setting
 _NEWEST_TESTED = (0, 12, 2)
 # XLA hands a product or sum over more entries than this to a library, which the emitter cannot call.
 _MOST_ENTRIES = 4095
-# Whether one kernel may loop over all lanes of a batch. From JAX 0.12.2 on, XLA silently declines that for a batch with
-# about a megabyte of results, which then takes up to ten times as long. There the loop calls a kernel for each lane.
+# Whether one kernel may loop over all lanes of a batch. From JAX 0.12.2 on, XLA silently declines a kernel with large
+# arrays, which then takes up to ten times as long. There each block of lanes is a kernel. With one for each lane, XLA
+# spreads the writes of every lane's results over its threads, which can cost more than the solve.
 HOLDS_A_BATCH = jax.__version_info__[:3] < (0, 12, 2)
+# A block saves a lane about 5 µs: half of its time with 2 unknowns, a tenth with 29. It adds half a second of compiling
+# up to 15 unknowns, and one or two beyond (Raydan, 16,384 lanes). So a lane with a longer axis keeps its own kernel.
+_LONGEST_IN_A_BLOCK = 15
 _OPERATIONS = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call digamma div
@@ -69,6 +73,14 @@ def _each_device_runs_its_own() -> bool:
 def is_small(entries: Any) -> bool:
     """Whether a product or sum over this many entries fits. A symbolic size does not."""
     return isinstance(entries, int) and entries <= _MOST_ENTRIES
+
+
+def lanes_per_block(lanes: int, shapes: list[tuple[int, ...]]) -> int:
+    """The size of equal blocks whose arrays are small, given the shapes of one lane's inputs and results."""
+    if not all(isinstance(length, int) and length <= _LONGEST_IN_A_BLOCK for shape in shapes for length in shape):
+        return 1
+    most = max(1, _MOST_ENTRIES // max(1, *map(math.prod, shapes)))
+    return math.ceil(lanes / math.ceil(lanes / most))
 
 
 def fits(jaxpr: Any) -> bool:
@@ -141,22 +153,31 @@ def _requested(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> l
 
 
 def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types: Any) -> tuple[list[Any], list[int]]:
-    """On a CPU, a loop over the lanes: inside one kernel, or around that of a lane."""
+    """On a CPU, a loop over the lanes: inside one kernel, or inside one for each block of them."""
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes, strict=True)]
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
     together = jax.vmap(program, tuple(None if axis is None else 0 for axis in axes))
+    size = leaves[mapped[0]].shape[0]
 
-    def in_turn(*leaves: Any) -> list[Any]:
-        solve = program if HOLDS_A_BATCH else functools.partial(_kernel.bind, program=program, types=types)
+    def in_turn(solve: Callable[..., list[Any]], *leaves: Any) -> list[Any]:
         lane = lambda own: solve(*(own.get(i, leaf) for i, leaf in enumerate(leaves)))  # noqa: E731
         return lax.map(lane, {i: leaves[i] for i in mapped})
 
     def in_one_kernel(*leaves: Any) -> list[Any]:
-        return _kernel.bind(*leaves, program=in_turn, types=tuple(jax.make_jaxpr(in_turn)(*leaves).out_avals))
+        loop = functools.partial(in_turn, program)
+        return _kernel.bind(*leaves, program=loop, types=tuple(jax.make_jaxpr(loop)(*leaves).out_avals))
 
-    size = leaves[mapped[0]].shape[0]
+    def in_blocks(*leaves: Any) -> list[Any]:
+        width = lanes_per_block(size, [leaves[i].shape[1:] for i in mapped] + [result.shape for result in types])
+        if width in (1, size):
+            return in_turn(functools.partial(_kernel.bind, program=program, types=types), *leaves)
+        blocks = math.ceil(size / width)
+        lanes = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)  # the last lane fills up
+        results = in_turn(in_one_kernel, *(leaf[lanes] if i in mapped else leaf for i, leaf in enumerate(leaves)))
+        return [result.reshape(lanes.size, *result.shape[2:])[:size] for result in results]
+
     if isinstance(size, int) and size > 0 and is_allowed(leaves):
-        out = lax.platform_dependent(*leaves, cpu=in_one_kernel if HOLDS_A_BATCH else in_turn, default=together)
+        out = lax.platform_dependent(*leaves, cpu=in_one_kernel if HOLDS_A_BATCH else in_blocks, default=together)
     else:
         out = together(*leaves)
     return out, [0] * len(out)

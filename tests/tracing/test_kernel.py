@@ -151,6 +151,34 @@ def test_xla_grants_the_kernel_to_a_batch_with_large_results(batch, tmp_path):
     assert_allclose(solve(starts, targets), np.tile(targets[:, None], 20))
 
 
+def lowest_at(x, target, height):
+    return distance(x, target) + height
+
+
+WHOLE_BATCHES = {
+    "vmap": jax.vmap(lambda x0, *args: jh.minimize(lowest_at, x0, args, gtol=1e-9)),
+    "multistart": lambda starts, *args: jh.multistart(lowest_at, starts, args, args_axes=0, gtol=1e-9),
+}
+
+
+@pytest.mark.parametrize("batch", WHOLE_BATCHES)
+def test_lanes_share_a_kernel_and_keep_their_places(batch, tmp_path):
+    """A kernel for each lane makes a batch slower on two cores than on one. No size of block divides these lanes."""
+    lanes, best = 40_009, 39_000
+    starts, targets, heights = np.ones((lanes, 3)), np.linspace(2, 3, lanes), abs(np.arange(lanes) - float(best))
+    solve = jax.jit(WHOLE_BATCHES[batch]).lower(starts, targets, heights).compile({"xla_dump_to": str(tmp_path)})
+    # XLA names the object file of a kernel after its call.
+    calls_with_many_x = re.findall(r"%(\S+) = \(.*f64\[\d{3,},3\].*\) call\(", solve.as_text())
+    assert any(list(tmp_path.glob(f"*{name}_*.o")) for name in calls_with_many_x)
+
+    runs = found = solve(starts, targets, heights)
+    if batch == "multistart":
+        runs = found.runs
+        assert_allclose(found.best.x, targets[best])
+    assert_allclose(runs.x, np.tile(targets[:, None], 3))
+    assert_allclose(runs.fun, heights, atol=1e-12)
+
+
 def test_a_coefficient_of_ones_own_may_use_any_operation():
     method = jh.as_safeguarded("bfgs-cg", coefficient=lambda k: jnp.median(k.g / k.g_prev))
     assert jh.minimize(rosenbrock, [-1.2, 1.0], method=method).success
