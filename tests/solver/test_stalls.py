@@ -59,6 +59,21 @@ def test_a_long_step_down_a_hidden_valley_is_not_believed_for_gaining_less_than_
             assert not res.success or abs(res.x[1] - 30) < 1
 
 
+def test_a_plateau_that_a_constant_makes_level_is_no_success():
+    """Both decays begin far too fast. Their plateau leads down by 1, along a curve, and f moves in steps of 0.06."""
+    t = np.arange(0, 330, 10, dtype="float32")
+    y = 0.4 + 2 * np.exp(-t / 80) - 1.5 * np.exp(-t / 45)
+
+    def squares(p, constant):
+        return constant + jnp.sum((p[0] + p[1] * jnp.exp(-p[3] * t) + p[2] * jnp.exp(-p[4] * t) - y) ** 2)
+
+    for x0 in [50, 150, -100, 1, 2] * np.random.default_rng(0).normal(1, 0.05, (20, 5)):
+        with jax.enable_x64(False):
+            res = jh.minimize(squares, x0, (1e6,))
+            assert squares(res.x, 0) > 0.5
+        assert res.status == jh.Status.NO_PROGRESS and "float64" in res.message
+
+
 def test_the_foot_of_an_exponential_wall_is_no_asymptote():
     """From the start f falls by nine orders of magnitude, as it would on the way to zero. Then it rises again."""
 

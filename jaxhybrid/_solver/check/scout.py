@@ -57,7 +57,7 @@ def after_scout(state: State, by: Yardsticks, point: Point) -> State:
         endless &= bounds.is_open(state.bounds, state.x, state.d, by.sizes / CLEARLY)
     rise = xp.where(behind | (t > 1) | (check.higher_at < inf), check.rise, xp.where(endless, rise, inf))
     rise = xp.where(behind & near & (change > farther * t * rise), 0, rise)
-    asymptote = behind & tail & (rise <= flat)
+    asymptote = tail & xp.where(behind, rise <= flat, near & by.buried)  # or a plateau, which will be no success
     # Along a tail that fades as a power, the look ahead is a better step than Newton's.
     onwards = soft & level & (t == 1) & (fall > check.gain + by.visible) & (CHANCE * slope < change)
     check = check._replace(z=xp.where(onwards, s, check.z), gain=xp.where(onwards, fall, check.gain))

@@ -13,7 +13,7 @@ def verdict(stop: Stopping, state: State, by: c.Yardsticks) -> tuple[Array, Arra
     """The reason to end with if nothing more is gained; whether to end at once; whether scouts are worth sending."""
     check, f, gain, step = state.check, by.f, state.check.remaining, by.relative(state.check.z)
     short, to_zero, endless, vanished = step <= c.SHORT, c.CHANCE * gain >= by.size, check.asymptote, f <= by.zero
-    gone, level_ahead = f <= by.nothing, xp.isfinite(check.rise)
+    gone, level_ahead, right = f <= by.nothing, xp.isfinite(check.rise), ~check.wrong | by.faint
     explained, negligible = c.LENIENT * by.size + by.visible, xp.minimum(by.visible, by.tolerance)
     if stop.eps > c.ZERO[0]:  # float32's zero is so large that the residual of a real fit in tiny units may be less
         # The rounding of x changes a sum of squares by this much. Near an exact fit, a survey is too coarse to see it.
@@ -26,16 +26,15 @@ def verdict(stop: Stopping, state: State, by: c.Yardsticks) -> tuple[Array, Arra
     exposed = ~check.cancels & ((2 * by.size >= f) | by.noisy | level_ahead)
     slight = c.CLEARLY * (c.WELL * check.gain + gain) <= negligible  # a flat direction's noisy slope counts less
     believed, much = short | endless | exposed | slight, c.FAR * by.level
-    settled = believed & (gain + check.left / c.WELL <= by.tolerance)
-    exact = short & to_zero
+    settled, exact = believed & (gain + check.left / c.WELL <= by.tolerance), short & to_zero
     zero = vanished | (endless & by.faint) | (exact & (check.left <= f + by.zero))
     flat, found = check.flats > 0, short | (c.FAR * gain <= by.visible)
     level = flat | level_ahead  # else a long step may lead down a curved valley
     far_off = xp.where(endless, c.CHANCE * by.level, xp.where(level, c.CLEARLY * by.tolerance, by.tolerance))
     noise = believed & ((gain <= xp.where(short, explained, far_off)) | (step <= stop.eps))
     noise &= check.left <= c.CHANCE * c.LENIENT * by.size + c.WELL * negligible
-    reason = xp.code(zero, Reason.ZERO, xp.code(noise, Reason.NOISE, Reason.UNREALISED))
-    reason, near = xp.code(settled, Reason.SETTLED, reason), zero | noise | by.faint | (gain <= much)
+    reason, near = xp.code(noise, Reason.NOISE, Reason.UNREALISED), zero | noise | by.faint | (gain <= much)
+    reason = xp.code(settled, Reason.SETTLED, xp.code(zero, Reason.ZERO, reason))
     unseen = xp.where(endless, by.visible / c.CHANCE, by.visible)  # what seems an asymptote may hide a shallow minimum
     certain = settled & (gain <= unseen + by.tolerance / c.WELL) & (endless | (found & ~flat))
     certain |= (zero & (step <= c.share(c.EXACT, stop.eps))) | (endless & (vanished | (by.noisy & noise)))
@@ -47,8 +46,7 @@ def verdict(stop: Stopping, state: State, by: c.Yardsticks) -> tuple[Array, Arra
         asked |= 2 * gain + check.left <= stop.rtol * by.size
         reason = xp.code(asked, Reason.RTOL, reason)
         certain, smooth, near = certain | asked, smooth | asked, near | asked
-    right = ~check.wrong | by.faint
-    reason = xp.code(smooth & right, reason, Reason.ROUGH)
+    reason = xp.code(smooth & right, xp.code(endless & by.buried, Reason.UNREALISED, reason), Reason.ROUGH)
     creeping = right & (f <= c.LENIENT * state.drop) & (state.nit > c.FAR)
     reason = xp.code(creeping & (reason >= int(Reason.ROUGH)), Reason.CREEPING, reason)
     reason = xp.code(creeping & (reason == int(Reason.ZERO)) & ~exact, Reason.CREPT, reason)

@@ -38,20 +38,22 @@ class Yardsticks(NamedTuple):
     nothing: Array  # so much less than `zero` that a further fall is no progress
     faint: Array  # f is so near zero that it may be all rounding, as a logistic loss often is
     noisy: Array  # f is noisier than its dtype explains
+    buried: Array  # a constant leaves f one decimal, so a plateau that leads down looks like one that does not
 
     def relative(self, step: Array) -> Array:
         return largest(step / self.sizes)
 
 
 def measure(stop: Stopping, state: State) -> Yardsticks:
-    eps, check, f = stop.eps, state.check, abs(state.fun)
-    visible, size = CHANCE * xp.maximum(eps * f, check.noise), size_of_f(f, state.drop, check.variation)
+    eps, check, f, drop = stop.eps, state.check, abs(state.fun), state.drop
+    visible, size = CHANCE * xp.maximum(eps * f, check.noise), size_of_f(f, drop, check.variation)
     # A constant coarsens the values of f, but leaves its gradient as good as ever.
     tolerance = at_least(share(MATERIAL, eps) * size * (size / f), CHANCE * (check.noise - CHANCE * eps * (f - size)))
     level = xp.maximum(visible, (share(LEVEL, eps) + (0 if stop.rtol is None else stop.rtol / CLEARLY)) * size)
-    zero, noisy = share(ZERO, eps) * xp.minimum(abs(state.marks.f0), 1), check.noise > FAR * eps * f
-    nothing, faint = ZERO[0] * zero, LENIENT * f <= zero
-    return Yardsticks(state.sizes, f, size, visible, tolerance, level, zero, nothing=nothing, faint=faint, noisy=noisy)
+    zero = share(ZERO, eps) * xp.minimum(abs(state.marks.f0), 1)
+    buried = f > at_least(CHANCE * xp.maximum(check.variation, drop), 1 / (WELL * eps))
+    flags = {"faint": LENIENT * f <= zero, "noisy": check.noise > FAR * eps * f, "buried": buried}
+    return Yardsticks(state.sizes, f, size, visible, tolerance, level, zero, nothing=ZERO[0] * zero, **flags)
 
 
 def size_of_f(f: Array, drop: Array, variation: Array) -> Array:
