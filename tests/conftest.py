@@ -16,11 +16,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # XLA is to read its flags anew for each program, and to use one thread for it, since both cores are busy.
 _FLAGS = os.environ.setdefault("XLA_FLAGS", "--xla_flags_reset=true --xla_cpu_parallel_codegen_split_count=1")
-# For each version of JAX a flag, its usual value, and a value that compiles sooner.
-_SHORTCUTS = {
-    (0, 10): ("--xla_cpu_use_fusion_emitters", "true", "false"),
-    (0, 12): ("--xla_cpu_opt_preset", "DEFAULT", "FAST_COMPILE"),
-}
+# The older emitters compile sooner, and only JAX 0.10 has them. The preset FAST_COMPILE of 0.12.2 is no substitute:
+# it doubles the number of kernels, and takes a quarter longer once LLVM's optimisations are off.
+_HAS_OLD_EMITTERS = jax.__version_info__[:2] == (0, 10)
 gc.set_threshold(100_000)  # tracing makes millions of objects
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # else each operation is compiled with pytest's whole stack
@@ -50,9 +48,9 @@ def _compile_quickly(request):
     gc.freeze()  # what earlier modules have left need not be searched again
     optimised = getattr(request.module, "OPTIMISED", False)
     jax.config.update("jax_disable_most_optimizations", not optimised)
-    if shortcut := _SHORTCUTS.get(jax.__version_info__[:2]):
-        flag, usual, quick = shortcut
-        os.environ["XLA_FLAGS"] = f"{_FLAGS} {flag}={usual if optimised else quick}"
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimised)  # for the processes that a test starts
+    if _HAS_OLD_EMITTERS:
+        os.environ["XLA_FLAGS"] = f"{_FLAGS} --xla_cpu_use_fusion_emitters={str(optimised).lower()}"
     if optimised:
         jax.clear_caches()
 
