@@ -74,6 +74,21 @@ def test_a_plateau_that_a_constant_makes_level_is_no_success():
         assert res.status == jh.Status.NO_PROGRESS and "float64" in res.message
 
 
+def test_a_large_likelihood_is_no_constant_even_from_a_start_near_its_minimum():
+    """Each row stands for 500. The effects are weak, and the last column marks a group without events."""
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(2000), rng.normal(size=(2000, 4)), np.arange(2000) < 10]).astype("float32")
+
+    def loss(w, signs):
+        return 500 * jnp.sum(jax.nn.softplus(signs * (design @ w)))
+
+    for truth in rng.normal(0, 0.2, (10, 6)) * [1, 1, 1, 1, 1, 0]:
+        events = (rng.logistic(size=2000) < design @ truth) & (design[:, -1] == 0)
+        with jax.enable_x64(False):
+            res = jh.minimize(loss, truth, (1 - 2.0 * events,))
+        assert res.success and res.fun > 5e5
+
+
 def test_the_foot_of_an_exponential_wall_is_no_asymptote():
     """From the start f falls by nine orders of magnitude, as it would on the way to zero. Then it rises again."""
 

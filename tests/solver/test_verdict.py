@@ -15,7 +15,7 @@ MINIMUM = {"f": 1.0, "drop": 9.0, "slope": 1e-5, "gain": 1e-9, "left": 1e-7, "st
 ZERO = {"f": 1e-13, "gain": 1e-13, "left": 1e-17, "step": 1e-7}
 LARGE = {"f": 1e-3, "drop": 1e12, "gain": 1e-3, "left": 1e-7, "step": 1e-7}
 CONSTANT = {"f": 1e6, "drop": 1e4}  # f moves in steps of 0.06
-BURIED = CONSTANT | {"asymptote": True, "gain": 0.05, "step": 0.3}
+BURIED = CONSTANT | {"units": 1.0, "asymptote": True, "gain": 0.05, "step": 0.3}
 FLAT = {"flats": 1, "step": 0.1, "left": 1e-3}
 # Where a logistic fit has ended, whose reference group has no events. Most of such a loss is a constant.
 FADED = {"f": 100, "drop": 20, "flats": 1, "step": 0.6, "gain": 5e-6, "flat_gain": 1e-5, "left": 1e-5}
@@ -63,6 +63,7 @@ CASES = {
     "the same, with more than f left unexamined": (LARGE | {"left": 1.0}, "no"),
     "an asymptote behind a constant that leaves f one decimal": (BURIED, "no"),
     "the same, where the unknowns can change f by as much": (BURIED | {"variation": 1e6}, "plausible"),
+    "the same, where they could if they were not so small": (BURIED | {"units": 1e-3}, "plausible"),
     "the same, where the run has fallen by as much": (BURIED | {"drop": 4e5, "gain": 1.0}, "plausible"),
     "the same in units that leave f more decimals": (BURIED | {"f": 1e3, "drop": 10, "gain": 5e-5}, "plausible"),
     "an asymptote": ({"asymptote": True, "gain": 1e-6, "step": 0.3}, "certain"),

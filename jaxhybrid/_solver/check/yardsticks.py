@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import at_least, largest, xp
+from jaxhybrid._arrays import at_least, largest, total, xp
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.state import State
 
@@ -50,8 +50,8 @@ def measure(stop: Stopping, state: State) -> Yardsticks:
     # A constant coarsens the values of f, but leaves its gradient as good as ever.
     tolerance = at_least(share(MATERIAL, eps) * size * (size / f), CHANCE * (check.noise - CHANCE * eps * (f - size)))
     level = xp.maximum(visible, (share(LEVEL, eps) + (0 if stop.rtol is None else stop.rtol / CLEARLY)) * size)
-    zero = share(ZERO, eps) * xp.minimum(abs(state.marks.f0), 1)
-    buried = f > at_least(CHANCE * xp.maximum(check.variation, drop), 1 / (WELL * eps))
+    zero, curvature = share(ZERO, eps) * xp.minimum(abs(state.marks.f0), 1), total(1 / check.units**2)
+    buried = f > at_least(CHANCE * xp.maximum(xp.maximum(check.variation, curvature), drop), 1 / (WELL * eps))
     flags = {"faint": LENIENT * f <= zero, "noisy": check.noise > FAR * eps * f, "buried": buried}
     return Yardsticks(state.sizes, f, size, visible, tolerance, level, zero, nothing=ZERO[0] * zero, **flags)
 
