@@ -60,9 +60,10 @@ def test_deferred_updates_are_folded_alike_whenever_a_lane_moves():
         return res.nfev, res.nit, res.x, res.hess_inv.todense()
 
     batch = np.random.default_rng(0).normal(size=(3, 130)) * [[0.1], [1], [2]], np.array([5, 20, 35])
-    together, alone = jax.vmap(solve)(*batch), jax.lax.map(lambda lane: solve(*lane), batch)
+    together, on_numpy = jax.vmap(solve)(*batch), map(solve, *batch)
+    alone = [np.array(lanes) for lanes in zip(*on_numpy, strict=True)]
     assert_array_equal(together[:2], alone[:2])
-    assert len(set(np.asarray(alone[0] - alone[1]))) > 1
+    assert len(set(alone[0] - alone[1])) > 1
     for ours, theirs in zip(together[2:], alone[2:], strict=True):
         assert_allclose(ours, theirs, rtol=1e-5, atol=1e-8)
 
