@@ -78,9 +78,19 @@ def _on_host(case: Case, solver: peers.Solver) -> Job:
     return functools.partial(solver, fun, case.x0, case.gtol, BUDGET)
 
 
-def baseline(case: Case) -> dict[str, Any]:
-    """Plain L-BFGS with as many pairs as the default keeps."""
-    return {"method": "l-bfgs", "memory": min(40, max(10, 200_000 // case.x0.size))}
+def with_pairs(case: Case, method: str | jh.Method) -> dict[str, Any]:
+    """`method` with as many pairs as the default keeps where it has no dense H."""
+    return {"method": method, "memory": min(40, max(10, 200_000 // case.x0.size))}
+
+
+def variants_for(case: Case, parts: Mapping[str, jh.Method]) -> Variants:
+    """Each of the `parts` gets the baseline's pairs. Left to choose, it would take a dense H for a costly fit."""
+    return {
+        BASELINE: with_pairs(case, "l-bfgs"),
+        **{name: with_pairs(case, method) for name, method in parts.items()},
+        "default": {},
+        "l-bfgs": {"method": "l-bfgs"},
+    }
 
 
 def measure(case: Case, variants: Variants, with_peers: bool = True) -> dict[str, Outcome]:
@@ -112,27 +122,27 @@ def table(fits: Sequence[Case], costs: dict[str, np.ndarray], reference: np.ndar
     return report.table(("", "Unknowns", *costs), rows)
 
 
-def compare(fits: Sequence[Case], extra: Variants | None = None, with_peers: bool = True) -> list[str]:
-    """The tables, with a column for each of the `extra` variants too."""
-    variants = {"l-bfgs": {"method": "l-bfgs"}, "default": {}, **(extra or {})}
-    found = [measure(fit, {BASELINE: baseline(fit), **variants}, with_peers) for fit in fits]
+def compare(fits: Sequence[Case], parts: Mapping[str, jh.Method]) -> list[str]:
+    """The tables, with a column for each of the `parts` too."""
+    found = [measure(fit, variants_for(fit, parts)) for fit in fits]
     nfev = {name: np.array([one[name].nfev for one in found]) for name in found[0]}
     ms = {name: np.array([1e3 * one[name].seconds for one in found]) for name in found[0]}
-    pace = (np.minimum(ms[OPTAX], ms[SCIPY]), "the faster peer") if with_peers else (ms[BASELINE], BASELINE)
     return [
         f"Evaluations until ‖∇f‖₂ has fallen to {REDUCTION:g} of its first value. The baseline is `l-bfgs` with "
-        "200,000 / n pairs, from 10 to 40; `l-bfgs` itself and the peers keep their own number.",
+        "200,000 / n pairs, from 10 to 40, and the columns between it and the default keep as many. The default takes "
+        "a dense H where the objective is costly; `l-bfgs` itself and the peers keep their own number of pairs.",
         table(fits, nfev, nfev[BASELINE], BASELINE),
         "Time to solution: ms, compilation apart",
-        table(fits, ms, *pace),
+        table(fits, ms, np.minimum(ms[OPTAX], ms[SCIPY]), "the faster peer"),
     ]
 
 
 def main() -> None:
     parts = {
-        "conjugate pairs alone": {"method": jh.as_safeguarded("bfgs-cg", diagonal=False)},
-        "diagonal alone": {"method": jh.as_safeguarded("bfgs-cg", conjugate=False)},
-        "the papers' term alone": {"method": jh.as_safeguarded("bfgs-cg", conjugate=False, diagonal=False)},
+        "the papers' term alone": jh.as_safeguarded("bfgs-cg", conjugate=False, diagonal=False),
+        "with conjugate pairs": jh.as_safeguarded("bfgs-cg", diagonal=False),
+        "with the diagonal": jh.as_safeguarded("bfgs-cg", conjugate=False),
+        "with both": jh.as_safeguarded("bfgs-cg"),
     }
     with jax.enable_x64(True):
         report.publish("fits", *compare(cases(), parts))
@@ -145,7 +155,7 @@ def _command() -> None:
     if unknown := set(names) - set(FITS):
         parser.error(f"no fit is called {unknown.pop()!r}")
     with jax.enable_x64(True):
-        print(*compare(cases(names)), sep="\n\n") if names else main()
+        print(*compare(cases(names), {}), sep="\n\n") if names else main()
 
 
 if __name__ == "__main__":
