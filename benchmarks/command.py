@@ -17,7 +17,7 @@ from unittest import mock
 import jax
 
 from benchmarks import headline, outside_sets, report
-from jaxhybrid._batch.threads import cores
+from jaxhybrid._batch.room import cores
 
 _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhybrid._batch.threads import cores
+from jaxhybrid._batch.room import cores
 
 FOLDER = Path("results")
 DOCS = Path(__file__).parent.parent / "docs"

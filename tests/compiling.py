@@ -17,3 +17,13 @@ def compilations():
             yield found
     finally:
         logging.getLogger("jax").removeHandler(handler)
+
+
+def lowered(function, *args, platform):
+    """The text of its program for a platform that this machine need not have."""
+    return jax.jit(function).trace(*args).lower(lowering_platforms=(platform,)).as_text()
+
+
+def products_in(text):
+    """The lines of a lowered program that hold a product or a convolution."""
+    return [line for line in text.splitlines() if "stablehlo.dot_general" in line or "stablehlo.convolution" in line]

@@ -68,7 +68,7 @@ def basinhopping(
         if callable(step):
             with tracing:
                 move = _traced(step, objective.layout, read)
-            hopper = Hopper(hopper.loop, move.key, move.program())
+            hopper = Hopper(hopper.loop, move.key, move.program().with_guards())
         elif step is not None:
             widths = _widths(step, objective.layout)
         numbers = objective.compiled(_numbers, objective)(

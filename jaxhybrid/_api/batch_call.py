@@ -17,18 +17,23 @@ from jaxhybrid._api.options import Options
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import on_numpy
 from jaxhybrid._arrays.sharding import everywhere, is_on_cpu, is_on_one_device, spans_processes
+from jaxhybrid._batch.batch import Batch, Best
 from jaxhybrid._batch.box import refuse_batch
+from jaxhybrid._batch.groups import in_groups
 from jaxhybrid._batch.in_program import in_program
 from jaxhybrid._batch.in_turn import in_turn
-from jaxhybrid._batch.meshes import Spread, on_one_of, over_mesh, seen_inside, share_count, spread_of
-from jaxhybrid._batch.schedules import Batch, Best, Schedule, choose_schedule
+from jaxhybrid._batch.meshes import Spread, from_every_device, on_one_of, over_mesh, seen_inside, share_count, spread_of
+from jaxhybrid._batch.plan import Schedule, for_searches, for_solves
+from jaxhybrid._batch.room import Room, evaluation_bytes, lanes_that_fit, sizes_are_known
 from jaxhybrid._batch.starts import one_lane_of, share_one_start, split_args, split_starts
 from jaxhybrid._batch.threads import over_threads
 from jaxhybrid._drivers import costs, eager
 from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
 from jaxhybrid._drivers.loop import Inputs, Outcome
 from jaxhybrid._drivers.watch import Callback, check_callback
+from jaxhybrid._sensitivity import hessian
 from jaxhybrid._sensitivity.implicit import with_derivatives
+from jaxhybrid._tracing.platforms import by_platform
 from jaxhybrid._tracing.program import snapshot
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
@@ -100,28 +105,26 @@ def run_batch(
         lanes // share_count(spread), layout.size * loop.objective.dtype.itemsize, f"A batch of {lanes:,} runs"
     )
 
-    on_cpu = is_on_cpu(inputs)
-    chosen, width = choose_schedule(loop, inputs.method, lanes, on_cpu)
-    batch = Batch(
-        loop,
-        per_lane,
-        schedule="sequential" if callback else schedule or chosen,
-        width=width,
-        keep_H=keep_hess_inv,
-        callback=callback,
-    )
+    hopper = None
     if hopping is not None:
         hopper, hops = hopping(loop, inputs, on_one_of(spread))
-        unpooled: Schedule = "sequential" if on_cpu else "vmap"  # a pool refills its lanes after every solve
-        schedule = unpooled if batch.schedule == "pool" else batch.schedule
-        batch = dataclasses.replace(batch, loop=hopper.loop, schedule=schedule, hopper=hopper)
+        loop = hopper.loop
         inputs = inputs._replace(hops=hops)
-    if keep_hess_inv or batch.schedule == "vmap":
+
+    def planned(on_cpu: bool) -> Batch:
+        share = -(-lanes // share_count(spread))
+        room = Room(loop, inputs.method, inputs.params, per_lane, share)
+        plan = for_solves(loop, inputs.method, room, share, "sequential" if callback else schedule, on_cpu)
+        if hopper is not None:
+            plan = for_searches(plan, room, share, schedule, shares_time=max_time is not None)
+        return Batch(loop, per_lane, plan, keep_H=keep_hess_inv, callback=callback, hopper=hopper)
+
+    if keep_hess_inv or schedule == "vmap":
         size = 2 * lanes * loop.stored_entries(inputs.method) * loop.objective.dtype.itemsize
         remedy = "Leave `keep_hess_inv` and `schedule` unset, or use fewer pairs as `memory`."
         refuse_beyond_memory(size // share_count(spread), f"An H for each of {lanes:,} runs", remedy)
 
-    found = _run(batch, inputs, spread, True if jit is None and schedule else jit, progress, max_time)
+    found = _run(planned, inputs, spread, True if jit is None and schedule else jit, progress, max_time)
     lowest, each = (with_pytrees(layout, result) for result in found)
     if not spans_processes(each):
         return MultiResult(lowest, each)
@@ -129,23 +132,32 @@ def run_batch(
     return MultiResult(everywhere(lowest), each, everywhere(scalars))
 
 
-def _run(batch: Batch, inputs: Inputs, spread: Spread | None, jit: bool | None, progress: bool, max_time: Any) -> Any:
-    """The best run and all runs, by the quickest way that these arrays allow."""
+def _run(
+    planned: Callable[[bool], Batch],
+    inputs: Inputs,
+    spread: Spread | None,
+    jit: bool | None,
+    progress: bool,
+    max_time: Any,
+) -> Any:
+    """The best run and all runs, by the quickest way that these arrays allow. `planned(on_cpu)` gives the batch."""
+    batch = planned(is_on_cpu(inputs))
     objective, compiled = batch.loop.objective, batch.loop.objective.compiled
     timer = None if max_time is None else Timer(max_time)
     clock = timer and Clock.of(timer, 1)
+    # In a caller's program, or over a mesh, only the lowering knows the platform.
     if spread is not None:
-        return compiled(_solve_on, batch, spread)(inputs, clock)
+        return compiled(_solve_on, planned(True), planned(False), spread)(inputs, clock)
     if is_traced(inputs) or objective.has_named_axes:
-        return compiled(_solve, batch, (), progress)(inputs, clock)
+        return compiled(_solve, planned(True), planned(False), (), progress)(inputs, clock)
     if (jit := eager.choice(objective, inputs, jit, batch.loop.own_code)) is not True:
         with eager.unchecked():
             if (found := in_turn(batch, inputs, jit, progress, timer)) is not None:
                 return on_device_of(inputs, _results_on_numpy(batch, inputs, *found))
-    at_once = {"sequential": 1, "pool": batch.width, "vmap": len(inputs.start[0])}[batch.schedule]
-    may_last = costs.may_last(batch.loop, inputs, at_once * (1 if inputs.hops is None else int(inputs.hops.count) + 2))
-    if not _suits_threads(batch, inputs) or (batch.schedule == "vmap" and not may_last):
-        return compiled(_solve, batch, (), progress)(inputs, timer and Clock.of(timer, 1))
+    solves = batch.plan.width * (1 if inputs.hops is None else int(inputs.hops.count) + 2)
+    may_last = costs.may_last(batch.loop, inputs, solves)
+    if not _suits_threads(batch, inputs) or (batch.plan.takes_all_lanes and not may_last):
+        return compiled(_solve, batch, batch, (), progress)(inputs, timer and Clock.of(timer, 1))
     timer = timer or (Timer(None) if may_last else None)
     runs, best = over_threads(batch, compiled(_prepare, batch)(inputs), progress, timer)
     return compiled(_finish, batch, ())(inputs, runs, best)
@@ -159,7 +171,10 @@ def _results_on_numpy(batch: Batch, inputs: Inputs, runs: Outcome, best: Best) -
 
 def _suits_threads(batch: Batch, inputs: Inputs) -> bool:
     """Threads leave the caller's transformations behind, and would let devices that share a lane get out of step."""
-    if batch.callback is not None or batch.loop.objective.needs_caller:
+    objective = batch.loop.objective
+    if batch.callback is not None or objective.needs_caller:
+        return False
+    if objective.has_opaque_aux:  # the threads gather their runs in NumPy
         return False
     return is_on_cpu(inputs) and is_on_one_device(inputs) and not setting("jax_disable_jit")
 
@@ -170,15 +185,20 @@ def _prepare(batch: Batch, inputs: Inputs) -> Inputs:
 
 
 def _solve(
-    batch: Batch, axes: tuple[Any, ...], progress: bool, inputs: Inputs, clock: Clock | None
+    on_cpu: Batch, elsewhere: Batch, axes: tuple[Any, ...], progress: bool, inputs: Inputs, clock: Clock | None
 ) -> tuple[Result, Result]:
+    """The two batches differ at most in their plans."""
     if axes and inputs.hops is not None:  # a lane's random numbers do not depend on the device that it is given to
         inputs = inputs._replace(hops=inputs.hops._replace(lane=lax.axis_index(axes) * len(inputs.start[0])))
-    return _finish(batch, axes, inputs, *in_program(batch, _prepare(batch, inputs), progress, clock))
+    ways = [functools.partial(in_program, batch, progress) for batch in (on_cpu, elsewhere)]
+    solve = ways[0] if on_cpu.plan == elsewhere.plan else functools.partial(by_platform, *ways)
+    return _finish(on_cpu, axes, inputs, *solve(_prepare(on_cpu, inputs), clock))
 
 
-def _solve_on(batch: Batch, spread: Spread, inputs: Inputs, clock: Clock | None) -> tuple[Result, Result]:
-    return over_mesh(batch, spread, functools.partial(_solve, batch, spread.axes, False), inputs, clock)
+def _solve_on(
+    on_cpu: Batch, elsewhere: Batch, spread: Spread, inputs: Inputs, clock: Clock | None
+) -> tuple[Result, Result]:
+    return over_mesh(on_cpu, spread, functools.partial(_solve, on_cpu, elsewhere, spread.axes, False), inputs, clock)
 
 
 def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, best: Best) -> tuple[Result, Result]:
@@ -187,17 +207,36 @@ def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, 
     The devices along `axes` meet only here, to compare their best runs.
     """
     objective, params = batch.loop.objective, snapshot(inputs.params)
-    in_axes = [0 if per_lane else None for per_lane in batch.per_lane]
-    runs = jax.vmap(lambda params, run: with_derivatives(objective, params, run, inputs.limits), (in_axes, 0))(
-        params, runs
-    )
+    runs = _with_derivatives(batch, params, runs, inputs.limits)
 
     data = {i: jnp.take(params[i], best.lane, axis=0) for i in range(len(params)) if batch.per_lane[i]}
     if axes:
-        best, data = lax.all_gather((best, data), axes)
+        best, data = jax.tree.map(lambda leaf: from_every_device(leaf, axes), (best, data))
         best, data = jax.tree.map(operator.itemgetter(jnp.argmin(best.rank)), (best, data))
     outcome = with_derivatives(
         objective, [data.get(i, param) for i, param in enumerate(params)], best.outcome, inputs.limits
     )
     method = batch.loop.method_of(inputs)
     return flat_result(batch.loop, method, outcome), flat_result(batch.loop, method, runs)
+
+
+def _with_derivatives(batch: Batch, params: list[Any], runs: Outcome, limits: Any) -> Outcome:
+    """`runs`, with a derivative rule for each. It works on as many lanes at once as there is room for."""
+    objective = batch.loop.objective
+    own = {i: param for i, param in enumerate(params) if batch.per_lane[i]}
+
+    def solution(lane: tuple[dict[int, Any], Outcome]) -> tuple[Any, Any, Any]:
+        data, run = lane
+        run = with_derivatives(objective, [data.get(i, param) for i, param in enumerate(params)], run, limits)
+        return run.x, run.fun, run.aux
+
+    each_lane = own, runs._replace(H=None, history=None)
+    lanes = runs.status.shape[0]
+    if sizes_are_known(objective, params, lanes):
+        evaluation = evaluation_bytes(objective, params, batch.per_lane)
+        most = lanes_that_fit(hessian.bytes_to_solve(objective.layout.size, objective.dtype, evaluation))
+        if most < lanes:  # the reverse mode would keep what every group has computed, unless told to compute it again
+            x, fun, aux = in_groups(jax.checkpoint(solution), each_lane, most)
+            return runs._replace(x=x, fun=fun, aux=aux)
+    x, fun, aux = jax.vmap(solution)(each_lane)
+    return runs._replace(x=x, fun=fun, aux=aux)

@@ -9,6 +9,7 @@ from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import xp
 from jaxhybrid._arrays.sharding import is_on_one_device, is_split, placed_like, varying_axes
+from jaxhybrid._drivers.history import History
 from jaxhybrid._drivers.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._methods.method import Method
@@ -78,7 +79,7 @@ def prepare_call(
         raise ValueError(f"`history` must be True, False or 'x', not {history!r}.")
     rows = _history_rows(method) if history else 0
     if history:
-        entries = lanes * rows * (4 + (layout.size if history == "x" else 0))
+        entries = lanes * History.entries(rows, layout.size, with_x=history == "x")
         refuse_beyond_memory(2 * entries * objective.dtype.itemsize, "The history", "Lower `maxiter`, which sizes it.")
     inputs = Inputs(start=list(x), params=params, method=method, hess_inv0=hess_inv0, limits=limits)
     # `jax_debug_nans` would take the padding for a fault.

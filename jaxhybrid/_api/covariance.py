@@ -16,13 +16,16 @@ from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import floats_of, on_jax, on_numpy, xp
 from jaxhybrid._arrays.sharding import is_on_cpu
+from jaxhybrid._batch.groups import in_groups
+from jaxhybrid._batch.room import evaluation_bytes, lanes_that_fit, sizes_are_known
 from jaxhybrid._batch.starts import one_lane_of, split_args
 from jaxhybrid._drivers import costs, eager, engines
+from jaxhybrid._sensitivity.hessian import PRODUCTS_AT_ONCE, WORKING_MATRICES, bytes_to_form
 from jaxhybrid._sensitivity.modes import has_forward, has_reverse
 from jaxhybrid._sensitivity.uncertainty import Solution, inverse_and_deviations
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.gradient import Convention
-from jaxhybrid._tracing.lapack import with_guards
+from jaxhybrid._tracing.guards import with_guards
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.objective import Objective, trace
 from jaxhybrid._tracing.program import snapshot
@@ -30,12 +33,12 @@ from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import is_traced
 
-# Runs that an accelerator works on at once: enough to keep it busy, without memory for every run of a large batch.
-_ACCELERATOR_RUNS = 64
-# The linear algebra of one run holds about this many matrices.
-_WORKING_MATRICES = 6
-# Products with the Hessian that run at once. Each needs the memory of a gradient.
-_AT_ONCE = 16
+# A CPU is twice as quick on a group of small runs that stays within this many bytes of its cache. If fewer than this
+# many runs do, it is quicker on one after another.
+_CPU_GROUP_BYTES = 2**24
+_FEWEST_IN_A_CPU_GROUP = 128
+# Enough to keep an accelerator busy, and within the 65,535 blocks that a CUDA grid has along its batch axes.
+_MOST_IN_A_GROUP = 2**15
 
 
 class _Point(NamedTuple):
@@ -85,21 +88,19 @@ def covariance(
     objective, params = trace(fun, layout, one_x, one_args, Convention(has_aux, autodiff, value_and_grad), order=2)
     params = snapshot(params)
 
-    # On a CPU one run after another is twice as fast.
-    at_once = None if is_on_cpu((leaves, params)) else _ACCELERATOR_RUNS
-    matrices = (lanes or 0) + _WORKING_MATRICES * min(lanes or 1, at_once or 1)
-    size = matrices * layout.size**2 * objective.dtype.itemsize
-    refuse_beyond_memory(size, f"The covariance of {layout.size:,} unknowns", "Pass the others through `args`.")
-
     point = _Point(leaves, res.status, res.asymptote, res._active)
     own = {i: batched[id(param)] for i, param in enumerate(params) if id(param) in batched}
     shared = [None if i in own else param for i, param in enumerate(params)]
+
+    size = ((lanes or 0) + WORKING_MATRICES) * layout.size**2 * objective.dtype.itemsize
+    refuse_beyond_memory(size, f"The covariance of {layout.size:,} unknowns", "Pass the others through `args`.")
     if _suits_numpy(objective, (point, own, shared), lanes, jit):
         matrix, stderr = _on_numpy(objective, lanes, point, own, shared)
     elif lanes is None:
         matrix, stderr = objective.compiled(_of_run, objective)(point, params)
     else:
-        matrix, stderr = objective.compiled(_of_runs, objective, at_once)(point, own, shared)
+        widths = _widths(objective, lanes, point, own, shared)
+        matrix, stderr = objective.compiled(_of_runs, objective, *widths)(point, own, shared)
     return with_estimates(Covariance(matrix, layout.tree(stderr, carry=False)), layout.tree(leaves, carry=False))
 
 
@@ -165,12 +166,36 @@ def _merged(own: dict[int, Any], shared: list[Any]) -> list[Any]:
     return [own.get(i, param) for i, param in enumerate(shared)]
 
 
+def _widths(
+    objective: Objective, lanes: int, point: _Point, own: dict[int, Array], shared: list[Any]
+) -> tuple[int, int]:
+    """How many runs to work on at once: on a CPU, and elsewhere. Both are the same if the platform is known."""
+    params = _merged(own, shared)
+    if not sizes_are_known(objective, params, lanes):
+        return 1, 1
+    evaluation = evaluation_bytes(objective, params, per_lane=[i in own for i in range(len(params))])
+    each = max(bytes_to_form(objective.layout.size, objective.dtype, evaluation), 1)
+    in_cache = _CPU_GROUP_BYTES // each
+    on_cpu = min(in_cache, lanes) if min(in_cache, lanes) >= _FEWEST_IN_A_CPU_GROUP else 1
+    elsewhere = min(lanes_that_fit(each), _MOST_IN_A_GROUP, lanes)
+    if is_traced((point, params)):
+        return on_cpu, elsewhere
+    return (on_cpu, on_cpu) if is_on_cpu((point, params)) else (elsewhere, elsewhere)
+
+
 def _of_runs(
-    objective: Objective, at_once: int | None, points: _Point, own: dict[int, Array], shared: list[Any]
+    objective: Objective, on_cpu: int, elsewhere: int, points: _Point, own: dict[int, Array], shared: list[Any]
 ) -> Any:
     points = points._replace(asymptote=jnp.broadcast_to(points.asymptote, points.status.shape))
     lanes = jax.tree.map(_gathered, (points, own))
-    return lax.map(lambda lane: _of_run(objective, lane[0], _merged(lane[1], shared)), lanes, batch_size=at_once)
+    of_lane = jax.jit(lambda lane: _of_run(objective, lane[0], _merged(lane[1], shared)))  # traced once for both
+
+    def at_once(width: int) -> Callable[[], Any]:
+        return lambda: in_groups(of_lane, lanes, width)
+
+    if on_cpu == elsewhere:
+        return at_once(on_cpu)()
+    return lax.platform_dependent(cpu=at_once(on_cpu), default=at_once(elsewhere))
 
 
 def _gathered(batch: Array) -> Array:
@@ -223,8 +248,7 @@ def _with_products(objective: Objective, x: Array, rows: Array, params: list[Any
 
     def evaluate() -> tuple[Array, Array, Array]:
         product = _hessian_product(gradient, x)
-        products = jax.vmap(product)(rows) if len(rows) <= _AT_ONCE else lax.map(product, rows, batch_size=_AT_ONCE)
-        return *objective(x, params)[1:3], products
+        return *objective(x, params)[1:3], in_groups(product, rows, PRODUCTS_AT_ONCE)
 
     return with_guards(evaluate)()
 

@@ -9,7 +9,7 @@ from jaxhybrid._api.batch_call import BatchOptions, run_batch
 from jaxhybrid._api.call import Recording
 from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.options import Options
-from jaxhybrid._batch.schedules import Schedule
+from jaxhybrid._batch.plan import Schedule
 from jaxhybrid._drivers.watch import Callback
 
 
@@ -38,8 +38,9 @@ def multistart(
         starts: An array or a pytree whose leading axis is the batch; or a `Box` to draw them from.
             A leading axis of 1 is one start for every data set that `args_axes` marks.
         args_axes: Which of `args` differ from lane to lane, as `in_axes` of `jax.vmap`. None shares them all.
-        schedule: "sequential" (one lane after another), "pool" (several at once, refilled as they finish)
-            or "vmap" (all at once). None chooses by device, size and batch.
+        schedule: "sequential" (one lane after another), "pool" (several at once, refilled as they finish),
+            "wide" (an accelerator's pool, on any device) or "vmap" (all at once).
+            None chooses by device, size and batch.
         mesh: Spread the lanes over these devices. The default is the mesh that `starts`, or the lanes' own `args`, are
             sharded over. Data that all lanes share stays sharded, if it leaves an axis of the mesh to the lanes.
         keep_hess_inv: Keep `hess_inv` for every run, not only for the best.

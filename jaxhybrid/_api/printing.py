@@ -46,7 +46,11 @@ def _vector_rows(result: Any) -> list[tuple[str, str]]:
 def _batch_rows(result: Any) -> list[tuple[str, str]]:
     status, fun, nit = np.ravel(result.status), np.ravel(result.fun).astype(float), np.ravel(result.nit)
     rows = [("runs", f"{status.size}, of which {np.sum(np.asarray(result.success))} succeeded")]
-    endings = collections.Counter(zip(status.tolist(), np.ravel(result._endings), strict=True))
+    texts, ending = result._endings
+    endings: collections.Counter[tuple[int, str]] = collections.Counter()
+    for i, text in enumerate(texts):
+        codes = status[ending.ravel() == i]
+        endings[int(codes[0]), text] += codes.size
     for (code, message), count in endings.most_common():
         rows.append(("status", f"{count} {Status(code).name}. {message}"))
     for label, values in (("fun", fun[np.isfinite(fun)]), ("nit", nit)):

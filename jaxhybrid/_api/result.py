@@ -53,21 +53,25 @@ class Result:
     @property
     def message(self) -> Any:
         """What happened and what to try: a string, or an array of them for a batch. Not available inside `jit`."""
+        texts, ending = self._endings
         amounts = (np.asarray(math.nan if amount is None else amount) for amount in (self.remaining, self.noise))
-        return np.frompyfunc(_with_amounts, 3, 1)(self._endings, *amounts)
+        return np.frompyfunc(lambda i, *amounts: _with_amounts(texts[i], *amounts), 3, 1)(ending, *amounts)
 
     @property
-    def _endings(self) -> Any:
-        """The messages without their numbers."""
+    def _endings(self) -> tuple[list[str], np.ndarray]:
+        """The message of each distinct ending, without its numbers; and each run's index among those."""
         floats = [leaf.dtype for leaf in jax.tree.leaves((self.fun, self.jac))]
         facts = {
             "in_float64": all(jnp.finfo(dtype).bits >= 64 for dtype in floats),
             "bounded": self._active is not None,
         }
-        messages: Any = np.frompyfunc(lambda code, *own: message(Status(code), *own, **facts), 4, 1)
         reason = Reason.UNKNOWN if self._reason is None else self._reason
         at_floor = np.asarray(self._at_floor) & (np.asarray(self.nfev) > 0)  # a run that never began has no gradient
-        return messages(*map(np.asarray, (self.status, reason, self.asymptote)), at_floor)
+        columns = np.broadcast_arrays(*map(np.asarray, (self.status, reason, self.asymptote)), at_floor)
+        kinds = np.ravel_multi_index(columns, (len(Status), len(Reason), 2, 2), mode="wrap")
+        _, examples, ending = np.unique(kinds, return_index=True, return_inverse=True)
+        rows = ([column.flat[i].item() for column in columns] for i in examples)
+        return [message(Status(code), *own, **facts) for code, *own in rows], ending.reshape(np.shape(kinds))
 
     def __repr__(self) -> str:
         return describe(self)

@@ -145,7 +145,8 @@ def quorum(waiting: Any, busy: Any, age: Any) -> Any:
     return np.True_
 
 
-if_any, most, gathered = when, constant, constant
+if_any = seldom = when
+most = gathered = constant
 
 
 def each_column(function: Callable[[ndarray], ndarray], columns: ndarray) -> ndarray:

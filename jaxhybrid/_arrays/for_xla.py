@@ -1,4 +1,8 @@
-"""The array functions in the forms that XLA compiles quickly and runs fast. `algebra` says what they compute."""
+"""The array functions in the forms that XLA compiles quickly and runs fast. `algebra` says what they compute.
+
+A form that helps only on a CPU stands behind `lax.platform_dependent`, so that no other platform's program has it.
+Each such function is jitted, and so traced once for each shape.
+"""
 
 import contextvars
 import functools
@@ -10,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhybrid._arrays.sharding import is_on_cpu
 from jaxhybrid._util.trees import Tree
 
 # On a CPU each reduction in a program adds 0.3 µs to every call of it: together, a third of a tiny solve. So inside
@@ -21,6 +24,9 @@ _TINY = 3
 _SHORT = 32
 # In a batch that advances in lockstep, even short vectors make long arrays.
 IN_LOCKSTEP = contextvars.ContextVar("in_lockstep", default=False)
+# In lockstep on a GPU, XLA fuses a reduction that is written out into its neighbours: a quarter fewer kernels a pass
+# with five unknowns. Up to this many entries are.
+_WRITTEN_OUT = 8
 # Up to this many terms are added one after another, with a typical relative error of √4096 ε. More go in blocks.
 _SERIAL, _BLOCK = 4096, 256
 # What each reduction starts from. The largest entry is sought among magnitudes only.
@@ -35,13 +41,31 @@ _ARITHMETIC: dict[str, lax.Precision | lax.DotAlgorithmPreset] = {
 def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Array, axis: int = 0) -> Array:
     """`whole(array, axis)`, or the same as one `pair` after another."""
     if IN_KERNEL.get() and 0 < array.shape[axis] <= _TINY:
-        return functools.reduce(pair, jnp.unstack(array, axis=axis))
+        return _written_out(pair, array, axis)
     if IN_LOCKSTEP.get() and array.shape[axis] <= _SHORT and _unsharded(array):
-        # XLA would call a library, which is slow on short rows. A second result keeps the loop in XLA's own code.
-        first = np.asarray(_NEUTRAL[pair], array.dtype)
+        return _short_rows_reduced(array, pair, axis)
+    return whole(array, axis)
+
+
+def _written_out(pair: Callable[..., Array], array: Array, axis: int = 0) -> Array:
+    return functools.reduce(pair, jnp.unstack(array, axis=axis))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _short_rows_reduced(array: Array, pair: Callable[..., Array], axis: int) -> Array:
+    first = np.asarray(_NEUTRAL[pair], array.dtype)
+
+    def off_cpu(array: Array) -> Array:
+        if 0 < array.shape[axis] <= _WRITTEN_OUT:
+            return _written_out(pair, array, axis)
+        return lax.reduce(array, first, pair, (axis,))
+
+    def with_second_result(array: Array) -> Array:
+        """For one result XLA would call a library, which is slow on short rows."""
         both = [array, jnp.full_like(array, first)]
         return pair(*lax.reduce(both, [first, first], lambda a, b: list(map(pair, a, b)), (axis,)))
-    return whole(array, axis)
+
+    return lax.platform_dependent(array, cpu=with_second_result, default=off_cpu)
 
 
 def _unsharded(array: Array) -> bool:
@@ -82,9 +106,16 @@ def dots(*pairs: tuple[Array, Array]) -> list[Array]:
     terms = [u * v for u, v in pairs]
     if (len(terms) == 1 and terms[0].size <= _SHORT) or not all(map(_is_long, terms)):
         return [total(term) for term in terms]
+    if IN_LOCKSTEP.get() and 0 < terms[0].size <= _WRITTEN_OUT:
+        return _short_sums(terms)
     while terms[0].size > _SERIAL:
         terms = _row_sums([jnp.pad(term, (0, -term.size % _BLOCK)).reshape(-1, _BLOCK) for term in terms])
     return _row_sums(terms)
+
+
+@jax.jit
+def _short_sums(terms: list[Array]) -> list[Array]:
+    return lax.platform_dependent(terms, cpu=_row_sums, default=lambda terms: [_written_out(lax.add, t) for t in terms])
 
 
 def _row_sums(arrays: list[Array]) -> list[Array]:
@@ -114,14 +145,16 @@ def norm_and_dots(v: Array, *others: Array) -> list[Array]:
     return [lax.cond(in_range(square), lambda: jnp.sqrt(square), again), *products]
 
 
-def _unrounded(a: Array, b: Array) -> lax.Precision | lax.DotAlgorithmPreset:
-    """The precision of a product that keeps all digits of its factors, which an accelerator otherwise rounds.
+@functools.partial(jax.jit, static_argnames="out_sharding")
+def _unrounded_product(a: Array, b: Array, out_sharding: Any = None) -> Array:
+    """A product that keeps all digits of its factors, which an accelerator otherwise rounds.
 
     On a CPU, JAX 0.12.2 takes "highest" to mean one term after another: five to twelve times as slow, and less accurate
     over a long row. `_ARITHMETIC` avoids that, but not every accelerator knows it.
     """
-    highest = lax.Precision.HIGHEST
-    return _ARITHMETIC.get(jnp.result_type(a, b).name, highest) if is_on_cpu((a, b)) else highest
+    highest = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST, out_sharding=out_sharding)
+    on_cpu = _ARITHMETIC.get(jnp.result_type(a, b).name, lax.Precision.HIGHEST)
+    return lax.platform_dependent(a, b, cpu=functools.partial(highest, precision=on_cpu), default=highest)
 
 
 def matvec(matrix: Array, v: Array) -> Array:
@@ -130,19 +163,19 @@ def matvec(matrix: Array, v: Array) -> Array:
     # A sum over an explicitly sharded axis must say where its result lives.
     rows = jax.typeof(matrix).sharding
     out = None if rows.spec[1] is None else rows.update(spec=jax.P(rows.spec[0]))
-    return jnp.matmul(matrix, v, precision=_unrounded(matrix, v), out_sharding=out)
+    return _unrounded_product(matrix, v, out_sharding=out)
 
 
 def vecmat(v: Array, matrix: Array) -> Array:
     if max(matrix.shape) <= _SHORT:
         return jnp.sum(v[:, None] * matrix, axis=0)
-    return jnp.matmul(v, matrix, precision=_unrounded(v, matrix))
+    return _unrounded_product(v, matrix)
 
 
 def matmul(a: Array, b: Array) -> Array:
     if IN_KERNEL.get():  # which cannot call the library that multiplies matrices
         return lax.map(lambda row: vecmat(row, b), a)
-    return jnp.matmul(a, b, precision=_unrounded(a, b))
+    return _unrounded_product(a, b)
 
 
 def each_column(function: Callable[[Array], Array], columns: Array) -> Array:
@@ -201,16 +234,24 @@ def rounded(value: Array, dtype: Any) -> Array:
     return lax.optimization_barrier(value.astype(dtype))
 
 
+@jax.jit
 def computed_once(value: Array) -> Array:
-    """A number or flag, computed in one place. XLA would compile a copy of its formula for each result that uses it.
-
-    JAX 0.10 copies formulas across a barrier, but never a division.
-    """
-    number = value.astype(jnp.float32) if value.dtype == bool else value
-    number = lax.optimization_barrier(number / lax.optimization_barrier(jnp.ones_like(number)))
-    return number > 0 if value.dtype == bool else number
+    """A number, computed in one place. XLA would compile a copy of its formula for each result that uses it."""
+    return lax.platform_dependent(value, cpu=_behind_a_division, default=lax.optimization_barrier)
 
 
 def shared(value: Array) -> Array:
-    """`value`, which many results depend on. Copies of its formula slow a pass in one kernel, or in lockstep."""
-    return computed_once(jnp.asarray(value)) if IN_KERNEL.get() or IN_LOCKSTEP.get() else value
+    """`value`, which many results depend on. Copies of its formula slow a CPU's pass in one kernel, or in lockstep."""
+    return _shared_on_cpu(jnp.asarray(value)) if IN_KERNEL.get() or IN_LOCKSTEP.get() else value
+
+
+@jax.jit
+def _shared_on_cpu(value: Array) -> Array:
+    return lax.platform_dependent(value, cpu=_behind_a_division, default=lambda value: value)
+
+
+def _behind_a_division(value: Array) -> Array:
+    """A number or flag, unchanged. On a CPU, JAX 0.10 copies formulas across a barrier, but never a division."""
+    number = value.astype(jnp.float32) if value.dtype == bool else value
+    number = lax.optimization_barrier(number / lax.optimization_barrier(jnp.ones_like(number)))
+    return number > 0 if value.dtype == bool else number

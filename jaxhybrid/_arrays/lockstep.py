@@ -8,7 +8,7 @@ in that, so it is batched as it would be outside the solver.
 
 import contextvars
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,26 +19,58 @@ from jaxhybrid._arrays.for_xla import IN_LOCKSTEP, select
 from jaxhybrid._arrays.sharding import cond
 from jaxhybrid._util.trees import Tree, same_precision, setting
 
-_IN_POOL = contextvars.ContextVar("in_pool", default=False)
+# (waiting, busy, age) of one lane → whether the lanes that wait are to be served now
+IsDue = Callable[[Array, Array, Array], Any]
+
 _POOL_QUORUM = 0.25  # the share of its lanes that may be waiting
 # A lane waits until another is this many times as old. With 2, runs from random starts are checked in three rounds.
 _LONGEST_WAIT = 4
+
+
+def once_one_has_waited_long(waiting: Array, busy: Array, age: Array) -> Array:
+    """A batch lasts as long as its slowest lane, so the others can wait for that; but not far longer than they ran."""
+    oldest = over_lanes(jnp.where(busy, age, 0))
+    return over_lanes(waiting & (_LONGEST_WAIT * age <= oldest)) | ~over_lanes(busy)
+
+
+def once_many_wait(waiting: Array, busy: Array, age: Array) -> Array:
+    """In a pool, a lane that waits holds up the queue."""
+    return (_share_of_lanes(waiting) >= _POOL_QUORUM) | ~over_lanes(busy)
+
+
+def at_once(waiting: Array, busy: Array, age: Array) -> Any:
+    """Among thousands of lanes that began at different times, some need the rare branches in every pass anyway."""
+    return np.True_
+
+
+class _Manner(NamedTuple):
+    is_due: IsDue = at_once
+    branch_free: bool = False
+
+
+_MANNER = contextvars.ContextVar("manner", default=_Manner())  # noqa: B039, since it cannot change
 
 
 def is_active() -> bool:
     return IN_LOCKSTEP.get()
 
 
-def in_lockstep(function: Callable[..., Any], pool: bool = False) -> Callable[..., Any]:
-    """`function` of one lane, in the form to give to `vmap`. In a `pool`, finished lanes are replaced."""
+def in_lockstep(
+    function: Callable[..., Any], is_due: IsDue = once_one_has_waited_long, branch_free: bool = False
+) -> Callable[..., Any]:
+    """`function` of one lane, in the form to give to `vmap`. `is_due` says when stalled lanes are checked.
+
+    If it is `branch_free`, every pass computes the rare phases too. On a GPU that takes fewer kernels than skipping
+    them, since the skipped side of a branch copies each array that the other side would change.
+    """
 
     def run(*args: Any) -> Any:
-        tokens = IN_LOCKSTEP.set(True), _IN_POOL.set(pool)
+        tokens = IN_LOCKSTEP.set(True), _MANNER.set(_Manner(is_due, branch_free))
         try:
             return function(*args)
         finally:
             IN_LOCKSTEP.reset(tokens[0])
-            _IN_POOL.reset(tokens[1])
+            _MANNER.reset(tokens[1])
 
     return run
 
@@ -78,18 +110,8 @@ def _(size: Any, mapped: list[bool], value: Array) -> tuple[Array, bool]:
 
 
 def quorum(waiting: Array, busy: Array, age: Array) -> Any:
-    """Whether to serve the waiting lanes now, which makes the pass dearer for all. A run on its own never waits.
-
-    A batch lasts as long as its slowest lane, so the others can wait for that; but none for far longer than it has run.
-    In a pool, a lane that waits holds up the queue.
-    """
-    if not is_active():
-        return np.True_
-    if _IN_POOL.get():
-        due = _share_of_lanes(waiting) >= _POOL_QUORUM
-    else:
-        due = over_lanes(waiting & (_LONGEST_WAIT * age <= over_lanes(jnp.where(busy, age, 0))))
-    return due | ~over_lanes(busy)
+    """Whether to serve the waiting lanes now, which makes the pass dearer for all. A run on its own never waits."""
+    return _MANNER.get().is_due(waiting, busy, age)
 
 
 @jax.custom_batching.custom_vmap
@@ -114,8 +136,18 @@ def if_any(condition: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tr
     return cond(most(condition), function, lambda tree: tree, tree)
 
 
+def seldom(condition: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`if_any`, for a function that also does no harm if `condition` holds in no lane."""
+    if _MANNER.get().branch_free:
+        # Behind the barrier no kernel reads the state of the last pass, so XLA can overwrite that without a copy.
+        return function(lax.optimization_barrier(tree))
+    return if_any(condition, function, tree)
+
+
 def when(condition: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
     """`function(tree)` where `condition` holds, and else `tree`."""
+    if _MANNER.get().branch_free:
+        return select(condition, function(tree), tree)
     if is_active():
         return if_any(condition, lambda tree: select(condition, function(tree), tree), tree)
     return if_any(condition, function, tree)

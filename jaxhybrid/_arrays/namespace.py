@@ -32,6 +32,7 @@ _ON_JAX: dict[str, Any] = {
     "quorum": lockstep.quorum,
     "placed_like": sharding.placed_like,
     "rounded": for_xla.rounded,
+    "seldom": lockstep.seldom,
     "solve_triangular": jax.scipy.linalg.solve_triangular,
     "when": lockstep.when,
     "zeros_like": sharding.zeros_like,

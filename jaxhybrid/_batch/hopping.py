@@ -6,7 +6,7 @@ Like the solver, this is a transition that runs on NumPy or under JAX: `asked`, 
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from math import inf
 from typing import Any, NamedTuple
 
@@ -41,6 +41,8 @@ _SAME_VALUE, _SAME_POINT = 1e-3, 0.01
 
 _ROUGH = Status.SMALL_DECREASE  # a hop that was solved only as far as its fate needed
 
+Solve = Callable[[Inputs, Clock | None], tuple[Outcome, Clock | None]]
+
 
 class Hops(NamedTuple):
     """The numbers of a search. Vectors are flat, and in the solver's precision."""
@@ -69,6 +71,11 @@ class Chain(NamedTuple):
     rises: Array
     nfev: Array
     done: Array
+
+    @property
+    def outcome(self) -> Outcome:
+        """Of the search. One that is not done has run out of time."""
+        return _halted(self.best, ~self.done, Status.MAXTIME)._replace(nfev=self.nfev)
 
 
 class Hop(NamedTuple):
@@ -105,22 +112,55 @@ class Hopper:
     key: Hashable = None
     move: Program | None = dataclasses.field(default=None, compare=False)
 
-    def in_program(self, inputs: Inputs, solve: Callable[..., Any], clock: Clock | None) -> tuple[Outcome, Any]:
-        """A lane's whole search. `inputs` are prepared, and `solve(inputs, clock)` gives an outcome and the clock."""
+    def in_program(self, inputs: Inputs, solve: Solve, clock: Clock | None) -> tuple[Outcome, Clock | None]:
+        """A lane's whole search. `inputs` are prepared."""
 
         def one_round(now: tuple[Chain, Clock | None]) -> tuple[Chain, Clock | None]:
-            chain, clock = now
-            hop = self.asked(inputs, chain, *_draws(self, inputs.hops, chain.round, chain.x))
-            outcome, clock = solve(inputs._replace(start=hop.x, rules=hop.rules, hops=None), clock)
-            return xp.select(chain.done, chain, self.told(inputs, chain, hop, outcome)), clock
+            chain, clock = self._after_round(inputs, now[0], solve, now[1])
+            return xp.select(now[0].done, now[0], chain), clock
 
-        blank = jax.eval_shape(lambda: self.loop.end(self.loop.begin(inputs)))
-        chain = _first_chain(inputs.start, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), blank))
+        chain = _first_chain(inputs.start, self.loop.unbegun(inputs))
         chain, clock = while_any(lambda now: ~now[0].done, one_round, xp.placed_like(inputs.start, (chain, clock)))
-        return chain.best._replace(nfev=chain.nfev), clock
+        return chain.outcome, clock
 
-    def from_python(self, inputs: Inputs, solve: Callable[[Inputs], Outcome]) -> Outcome:
-        """The same on NumPy, from inputs that are not prepared."""
+    def in_turns(
+        self, inputs_of: Callable[[Array], Inputs], lanes: Array, count: Array, solve: Solve, clock: Clock
+    ) -> tuple[Outcome, Clock]:
+        """The searches of the first `count` of these lanes. Each makes a round before any makes its next."""
+
+        def first_chain(lane: Array) -> Chain:
+            inputs = inputs_of(lane)
+            return _first_chain(inputs.start, self.loop.unbegun(inputs))
+
+        def is_going(now: tuple[Chain, Clock]) -> Array:
+            chains, clock = now
+            return ~jnp.all(chains.done) & (clock.left > 0)
+
+        def a_round_each(now: tuple[Chain, Clock]) -> tuple[Chain, Clock]:
+            order = jnp.argsort(now[0].done)
+            unfinished = jnp.sum(~now[0].done)
+
+            def one_turn(now: tuple[Array, Chain, Any]) -> tuple[Array, Chain, Any]:
+                turn, chains, clock = now
+                i = order[turn]
+                chain = jax.tree.map(lambda leaf: leaf[i], chains)
+                chain, clock = self._after_round(inputs_of(lanes[i]), chain, solve, clock)
+                return turn + 1, jax.tree.map(lambda leaf, new: leaf.at[i].set(new), chains, chain), clock
+
+            start = jnp.int32(0), *now
+            return while_any(lambda now: (now[0] < unfinished) & (now[2].left > 0), one_turn, start)[1:]
+
+        chains = jax.vmap(first_chain)(lanes)._replace(done=jnp.arange(len(lanes)) >= count)
+        chains, clock = while_any(is_going, a_round_each, (chains, clock))
+        return jax.vmap(lambda chain: chain.outcome)(chains), clock
+
+    def _after_round(self, inputs: Inputs, chain: Chain, solve: Solve, clock: Clock | None) -> tuple[Chain, Any]:
+        hop = self.asked(inputs, chain, *_draws(self, inputs.hops, chain.round, chain.x))
+        outcome, clock = solve(inputs._replace(start=hop.x, rules=hop.rules, hops=None), clock)
+        return self.told(inputs, chain, hop, outcome), clock
+
+    def from_python(self, inputs: Inputs, solve: Callable[[Inputs], Outcome]) -> Iterator[Chain]:
+        """A lane's search on NumPy, from inputs that are not prepared: its chain after each round."""
         objective = self.loop.objective
         with on_numpy():
             flat = self.loop.prepare(on_host(inputs._replace(params=[])))
@@ -133,7 +173,7 @@ class Hopper:
             outcome = solve(inputs._replace(start=start, rules=hop.rules, hops=None))
             with on_numpy():
                 chain = self.told(flat, chain._replace(best=chain.best or outcome), hop, outcome)
-        return chain.best._replace(nfev=chain.nfev)
+            yield chain
 
     def asked(self, inputs: Inputs, chain: Chain, uniform: Array, chances: Array, moved: Array | None) -> Hop:
         hops, n, temperature = inputs.hops, chain.x.size, inputs.hops.temperature
@@ -197,12 +237,11 @@ class Hopper:
             outcome.status == int(Status.CONVERGED), 0, rounding
         )
         best, lowest = xp.select(gained | (chain.round == 0), (outcome, f), (chain.best, chain.lowest))
-        best = best._replace(status=xp.code(halted, outcome.status, best.status), asymptote=best.asymptote & ~halted)
         return Chain(
             round=chain.round + 1,
             x=x,
             fun=fun,
-            best=best,
+            best=_halted(best, halted, outcome.status),
             lowest=lowest,
             record=record,
             stale=stale,
@@ -213,6 +252,15 @@ class Hopper:
             nfev=chain.nfev + outcome.nfev,
             done=halted | (chain.round >= hops.count),
         )
+
+
+def _halted(best: Outcome, condition: Array, status: Array | Status) -> Outcome:
+    """The search was cut short, and not the solve of its best minimum: how that one ended is no advice on going on."""
+    return best._replace(
+        status=xp.code(condition, status, best.status),
+        asymptote=best.asymptote & ~condition,
+        at_floor=best.at_floor & ~condition,
+    )
 
 
 def _first_chain(x: Array, blank: Any) -> Chain:

@@ -1,21 +1,23 @@
 """A small eager batch: its lanes one after another on NumPy, for as long as that is sooner than compiling."""
 
-import functools
+import collections
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxhybrid._arrays import norm, on_numpy
-from jaxhybrid._batch.schedules import Batch, Best
-from jaxhybrid._batch.threads import cores
+from jaxhybrid._batch.batch import Batch, Best
+from jaxhybrid._batch.hopping import Chain
+from jaxhybrid._batch.room import cores
 from jaxhybrid._drivers import costs
 from jaxhybrid._drivers.bar import Bar
 from jaxhybrid._drivers.clock import Timer
 from jaxhybrid._drivers.eager import Run, outcome
-from jaxhybrid._drivers.loop import Inputs, Outcome
+from jaxhybrid._drivers.loop import Inputs, Loop, Outcome, on_bounds
 from jaxhybrid._drivers.watch import Watcher
-from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._util.transfers import on_device_of, on_host
 
@@ -23,6 +25,8 @@ from jaxhybrid._util.transfers import on_device_of, on_host
 _FEWEST_PASSES = 15
 # Compiling a batch takes this many times as long as compiling one run.
 _DEARER = 1.2
+
+Solve = Callable[[Inputs], Outcome]
 
 
 def in_turn(batch: Batch, inputs: Inputs, jit: bool | None, progress: bool, timer: Timer | None) -> Any:
@@ -37,21 +41,17 @@ def in_turn(batch: Batch, inputs: Inputs, jit: bool | None, progress: bool, time
     bar, watcher = Bar("run", lanes) if progress else None, batch.callback and Watcher(loop, batch.callback, False)
     outcomes, best = [], None
 
-    def solve(first: bool, inputs: Inputs) -> Outcome:
-        run = Run(loop, inputs, jit)
-        if not first and timer is not None and timer.left <= 0:
-            return on_host(run.engine.end(outcome, run.inputs, run.carry, Status.MAXTIME))
-        return on_host(run.finish(outcome, watcher, timer))
+    def inputs_of(lane: int) -> Inputs:
+        params = [own[i][lane] if i in own else param for i, param in enumerate(shared)]
+        hops = inputs.hops and inputs.hops._replace(lane=np.int32(lane))
+        return inputs._replace(start=[leaf[lane] for leaf in starts], params=params, hops=hops)
 
+    def solve(inputs: Inputs) -> Outcome:
+        return on_host(Run(loop, inputs, jit).finish(outcome, watcher, timer))
+
+    each_lane = map(inputs_of, range(lanes))
     try:
-        for lane in range(lanes):
-            params = [own[i][lane] if i in own else param for i, param in enumerate(shared)]
-            mine = inputs._replace(start=[leaf[lane] for leaf in starts], params=params)
-            one_run = functools.partial(solve, lane == 0)
-            if batch.hopper is None:
-                ended = one_run(mine)
-            else:
-                ended = batch.hopper.from_python(mine._replace(hops=mine.hops._replace(lane=np.int32(lane))), one_run)
+        for lane, ended in enumerate((_searches if batch.hopper else _solves)(batch, each_lane, solve, timer)):
             outcomes.append(batch.kept(ended))
             with on_numpy():
                 found = Best(np.int32(lane), ended)
@@ -64,7 +64,55 @@ def in_turn(batch: Batch, inputs: Inputs, jit: bool | None, progress: bool, time
     finally:
         if bar is not None:
             bar.close()
-    return jax.tree.map(lambda *rows: np.stack(rows), *outcomes), best
+    runs = jax.tree.map(lambda *rows: np.stack(rows), *outcomes)
+    if len(outcomes) < lanes:
+        waiting = inputs._replace(start=[leaf[len(outcomes) :] for leaf in starts], params=[], hops=None)
+        rest = batch.kept(_unbegun(loop, on_host(waiting)))
+        runs = jax.tree.map(lambda *parts: np.concatenate(parts), runs, rest)
+    return runs, best
+
+
+def _is_late(timer: Timer | None) -> bool:
+    return timer is not None and timer.left <= 0
+
+
+def _solves(batch: Batch, lanes: Iterator[Inputs], solve: Solve, timer: Timer | None) -> Iterator[Outcome]:
+    """The outcomes of the lanes that begin in time. The first always does, so that there is a best run."""
+    for inputs in lanes:
+        yield solve(inputs)
+        if _is_late(timer):
+            return
+
+
+def _searches(batch: Batch, lanes: Iterator[Inputs], solve: Solve, timer: Timer | None) -> Iterator[Outcome]:
+    """The same for searches. Under a time limit, each of a group makes a round before any makes its next."""
+    assert batch.hopper is not None
+    while group := list(itertools.islice(lanes, batch.plan.width if timer else 1)):
+        turns = collections.deque(enumerate(batch.hopper.from_python(inputs, solve) for inputs in group))
+        chains: dict[int, Chain] = {}
+        while turns and not (chains and _is_late(timer)):
+            i, search = turns.popleft()
+            chains[i] = next(search)
+            if not chains[i].done:
+                turns.append((i, search))
+        with on_numpy():
+            outcomes = [chain.outcome for chain in chains.values()]
+        yield from outcomes
+        if _is_late(timer):
+            return
+
+
+def _unbegun(loop: Loop, inputs: Inputs) -> Outcome:
+    """The outcomes of lanes whose turn never came, all at once: they differ only in their starts."""
+    lanes = len(inputs.start[0])
+    with on_numpy():
+        one = loop.prepare(inputs._replace(start=[leaf[0] for leaf in inputs.start]))
+        runs = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *np.shape(leaf))), loop.unbegun(one))
+        x = loop.objective.layout.ravel(inputs.start, loop.objective.dtype, lanes)
+    if one.limits is None:
+        return runs._replace(x=x)
+    x = np.clip(x, *one.limits)
+    return runs._replace(x=x, on_bounds=on_bounds(x, *one.limits))
 
 
 class _Forecast:

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxhybrid._batch.schedules import Batch
+from jaxhybrid._batch.batch import Batch
 from jaxhybrid._drivers.loop import Inputs
+from jaxhybrid._util.trees import is_key
 
 
 class Spread(NamedTuple):
@@ -98,3 +100,10 @@ def over_mesh(batch: Batch, spread: Spread, solve: Callable[..., Any], inputs: I
 def share_count(spread: Spread | None) -> int:
     """Into how many shares the lanes are divided."""
     return 1 if spread is None else math.prod(spread.mesh.shape[axis] for axis in spread.axes)
+
+
+def from_every_device(leaf: Array, axes: tuple[Any, ...]) -> Array:
+    """`lax.all_gather`, which cannot lower random keys."""
+    if not is_key(leaf):
+        return lax.all_gather(leaf, axes)
+    return jax.random.wrap_key_data(lax.all_gather(jax.random.key_data(leaf), axes), impl=jax.random.key_impl(leaf))

@@ -1,6 +1,7 @@
 """Grouping the successful runs of a batch by the minimum that they reached."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ XTOL = 1e-3
 _ROUNDINGS = 100
 # In float64 a run may stop well above the rounding: on an asymptote, by a few times 1e-10 of f.
 _LEFT_IN_FLOAT64 = 1e-8
+# The search for runs near one reaches this many times as far as its tolerance, so that rounding loses none.
+_MARGIN = 1.01
 
 
 @stored
@@ -47,16 +50,40 @@ def distinct(runs: Any, by: str, xtol: float, atol: float | None) -> list[Basin]
         keys = _with_zeros(runs)[:, None]
         tolerances = relative_error(_eps(runs)) * np.abs(keys)
     else:
-        keys, tolerances = fun[:, None], np.full(len(fun), atol)
+        keys, tolerances = fun[:, None], np.full((len(fun), 1), atol)
     order = np.argsort(fun, kind="stable")
-    left, basins = order[np.asarray(runs.success)[order]], []
-    while left.size:
-        lowest = left[0]
-        same = np.all(np.abs(keys[left] - keys[lowest]) <= tolerances[lowest], axis=1)
-        point = jax.tree.map(lambda leaf, i=lowest: leaf[i] if is_array(leaf) else leaf, host)
-        basins.append(Basin(point, float(fun[lowest]), np.sort(left[same])))
-        left = left[~same]
-    return basins
+    lanes = order[np.asarray(runs.success)[order]]
+    leaves, treedef = jax.tree.flatten(host)
+
+    def basin(members: np.ndarray) -> Basin:
+        lowest = members[0]
+        point = jax.tree.unflatten(treedef, [leaf[lowest] if is_array(leaf) else leaf for leaf in leaves])
+        return Basin(point, float(fun[lowest]), np.sort(members))
+
+    return [basin(lanes[rows]) for rows in _grouped(keys[lanes], tolerances[lanes])]
+
+
+def _grouped(keys: np.ndarray, tolerances: np.ndarray) -> Iterator[np.ndarray]:
+    """Groups of rows, each in order. The first row that is left takes all that are within its tolerances of it."""
+    from scipy.spatial import KDTree  # which takes longer to import than a small fit does to run
+
+    if not keys.size:
+        yield from [np.arange(len(keys))] if len(keys) else []
+        return
+    # A tree finds the candidates: those in a cube around the box of the tolerances, in units that make both alike.
+    units = np.median(tolerances, axis=0).astype(float)
+    units = np.where((units > 0) & (units < np.inf), units, 1)
+    points = np.hstack([keys.real / units, keys.imag / units]) if np.iscomplexobj(keys) else keys / units
+    radii = _MARGIN * np.max(tolerances / units, axis=1)
+    tree = KDTree(points, balanced_tree=False)
+    is_left = np.ones(len(keys), bool)
+    for first in range(len(keys)):
+        if is_left[first]:
+            near = np.array(tree.query_ball_point(points[first], radii[first], p=np.inf, return_sorted=True))
+            agrees = np.all(np.abs(keys[near] - keys[first]) <= tolerances[first], axis=1)
+            rows = near[agrees & is_left[near]]
+            is_left[rows] = False
+            yield rows
 
 
 def count_at_best(runs: Any) -> int:

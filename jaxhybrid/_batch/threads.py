@@ -1,7 +1,6 @@
 """Spreading a batch over CPU cores, with threads."""
 
 import concurrent.futures
-import os
 import threading
 import time
 from typing import Any
@@ -11,16 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhybrid._batch.schedules import Batch, Best
+from jaxhybrid._batch import schedules
+from jaxhybrid._batch.batch import Batch, Best
+from jaxhybrid._batch.room import cores
 from jaxhybrid._drivers.bar import Bar
 from jaxhybrid._drivers.clock import Clock, Timer, next_stretch
 from jaxhybrid._drivers.loop import Inputs, Outcome
 
 _MOST_ENTRIES_PER_CHUNK = 2**18
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def over_threads(batch: Batch, inputs: Inputs, progress: bool, timer: Timer | None) -> tuple[Outcome, Best]:
@@ -30,14 +27,16 @@ def over_threads(batch: Batch, inputs: Inputs, progress: bool, timer: Timer | No
     """
     lanes, n = inputs.start.shape
     threads = min(cores(), lanes)
-    capacity = min(-(-lanes // threads), max(_MOST_ENTRIES_PER_CHUNK // (n + 4 * batch.loop.rows + 1), batch.width))
+    plan = batch.plan
+    capacity = min(-(-lanes // threads), max(_MOST_ENTRIES_PER_CHUNK // (n + 4 * batch.loop.rows + 1), plan.width))
     # A pool that is not refilled several times over is no better than `vmap`.
-    least = min(capacity, 4 * batch.width if batch.schedule == "pool" else 1)
-    if batch.schedule == "vmap":
+    least = min(capacity, 4 * plan.width if plan.schedule == "pool" else plan.width)
+    if plan.takes_all_lanes:
         threads, capacity, least = 1, lanes, lanes
     leaves, treedef = jax.tree.flatten(inputs)
     types = tuple(
-        (leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding if leaf.committed else None) for leaf in leaves
+        (leaf.shape, leaf.dtype, jax.typeof(leaf).weak_type, leaf.sharding if leaf.committed else None)
+        for leaf in leaves
     )
     chunk = batch.loop.objective.remembered(
         (batch, capacity, treedef, types, timer is None), lambda: _Chunk(batch, capacity, treedef, types, timer)
@@ -95,7 +94,7 @@ class _Chunk:
 
     def __init__(self, batch: Batch, capacity: int, treedef: Any, types: tuple[Any, ...], timer: Timer | None) -> None:
         def run(inputs: Inputs, first: Array, count: Array, clock: Clock | None) -> tuple[Outcome, Best, Array]:
-            runs, best, _ = batch.run(inputs, first, count, capacity, clock)
+            runs, best, _ = schedules.run(batch, inputs, first, count, capacity, clock)
             return runs, best, best.rank
 
         leaves = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=at) for shape, dtype, weak, at in types]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhybrid._util.checks import require
+from jaxhybrid._util.checks import require, require_cpu_backend
 
 _SECONDS_PER_STRETCH = 0.1
 # A program can hold only numbers, so each timer has one, by which it can be told to give up.
@@ -72,6 +72,7 @@ class Clock(NamedTuple):
         return Clock(bits, np.int32(passes), np.int32(passes))
 
     def after(self, passes: Array | int) -> "Clock":
+        require_cpu_backend()
         clock = self._replace(left=jnp.maximum(self.left - passes, 0))
         due = (clock.left == 0) & (self.left > 0)
         # `vmap` refuses an `io_callback` in a branch. Each look gets the result of the last, so none can be merged.

@@ -80,7 +80,8 @@ class Compiled:
 
     def begin(self, inputs: Inputs) -> tuple[Inputs, Carry]:
         prepared, carry = self._begin(inputs)
-        return prepared._replace(params=inputs.params), carry
+        # NumPy arrays would be transferred again for each stretch.
+        return prepared._replace(params=on_device_of(inputs, inputs.params)), carry
 
     def end(self, end: End, inputs: Inputs, carry: Carry, status: int) -> Any:
         return self._end(end, inputs._replace(params=[]), carry, np.int32(status))

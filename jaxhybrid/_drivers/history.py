@@ -20,6 +20,11 @@ class History(NamedTuple):
     nfev: Array  # evaluations so far; padded with 0
     x: Any  # None unless history="x"
 
+    @staticmethod
+    def entries(rows: int, n: int, with_x: bool) -> int:
+        """How many numbers it holds for one run."""
+        return rows * (len(History._fields) - 1 + (n if with_x else 0))
+
 
 def record(history: History, state: State, x_before: Array, moved: Array) -> History:
     row = History(

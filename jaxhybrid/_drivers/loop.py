@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     remaining: Array
     noise: Array
     history: History | None
-    on_bounds: tuple[Array, Array] | None  # which unknowns lie on their lower bound, and which on their upper
+    on_bounds: tuple[Array, Array] | None  # as `on_bounds` gives them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,11 +148,19 @@ class Loop:
             remaining=xp.where(checked, xp.minimum(check.remaining, at_most), float(self.padding)),
             noise=xp.where(checked, xp.maximum(check.noise, eps * f), float(self.padding)),
             history=carry.history,
-            on_bounds=state.bounds and (state.x <= state.bounds.lower, state.x >= state.bounds.upper),
+            on_bounds=state.bounds and on_bounds(state.x, state.bounds.lower, state.bounds.upper),
         )
 
     def solve(self, inputs: Inputs) -> Outcome:
         return self.end(self.run(inputs, self.begin(inputs)))
+
+    def unbegun(self, inputs: Inputs) -> Outcome:
+        """Of a run whose turn had not come when the time was up."""
+        return self.end(self.begin(inputs).ended(True, Status.MAXTIME))
+
+    @property
+    def history_entries(self) -> int:
+        return History.entries(self.rows, self.objective.layout.size, self.record_x)
 
     def stored_entries(self, method: Method) -> int:
         """The size of H."""
@@ -167,6 +175,11 @@ class Loop:
     def as_one_kernel(self, function: Any, inputs: Inputs) -> Any:
         """`function`, which runs this loop on `inputs`, as one kernel if it can be."""
         return kernel.single_kernel(function) if self.is_small(inputs.method) else function
+
+
+def on_bounds(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Which unknowns lie on their lower bound, and which on their upper."""
+    return x <= lower, x >= upper
 
 
 def _constant(leaf: Any) -> Any:

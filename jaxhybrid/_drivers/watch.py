@@ -18,6 +18,7 @@ from jaxhybrid._formats.records import stored
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import conjugate
+from jaxhybrid._util.checks import require_cpu_backend
 from jaxhybrid._util.trees import is_local
 
 
@@ -86,6 +87,7 @@ def watched(loop: Loop, inputs: Inputs, watcher: Watcher | None, clock: Clock | 
             carry = carry.ended(clock.left == 0, Status.MAXTIME)
         if watcher is None:
             return carry, clock, nit
+        require_cpu_backend()
         state = carry.state
         stepped = (state.nit > nit) & ~is_going(state, iteration)
         stop = io_callback(watcher, jax.ShapeDtypeStruct((), jnp.bool_), watcher.view(state), stepped, state.done)

@@ -20,6 +20,11 @@ Operator = Callable[[Array], Array]
 _FORM_UP_TO = 256
 # Each round of equilibration takes the square root of what is left of the unknowns' unevenness.
 _ROUNDS, _PROBES = 8, 4
+# Of those that form the Hessian. Each takes the memory of two evaluations: one, and its derivative.
+PRODUCTS_AT_ONCE = 16
+# The linear algebra of one run holds about this many matrices; or without them, this many vectors.
+WORKING_MATRICES = 6
+_WORKING_VECTORS = 16
 
 _multiply = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -37,9 +42,21 @@ def inverse(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
     return (_formed if x.size <= _FORM_UP_TO else _matrix_free)(product, x, g, eps)
 
 
+def bytes_to_form(n: int, dtype: Any, evaluation: int) -> int:
+    """The memory in which one Hessian is formed and inverted, given the bytes of an `evaluation`."""
+    return 2 * min(n, PRODUCTS_AT_ONCE) * evaluation + WORKING_MATRICES * n * n * dtype.itemsize
+
+
+def bytes_to_solve(n: int, dtype: Any, evaluation: int) -> int:
+    """The memory that `inverse` takes."""
+    if n <= _FORM_UP_TO:
+        return bytes_to_form(n, dtype, evaluation)
+    return 2 * evaluation + _WORKING_VECTORS * n * dtype.itemsize
+
+
 def _equilibrated(product: Operator, like: Array) -> tuple[Array, Array, Array]:
     """W, and the eigenvalues and eigenvectors of W ∇²f W, those nearest to zero first."""
-    matrix = lax.map(product, jnp.eye(like.size, dtype=like.dtype), batch_size=min(like.size, 16))
+    matrix = lax.map(product, jnp.eye(like.size, dtype=like.dtype), batch_size=min(like.size, PRODUCTS_AT_ONCE))
     diagonal = jnp.abs(jnp.diag(matrix))
     w = lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(largest(matrix) > 0, largest(matrix), 1)))
     values, Q = jnp.linalg.eigh(w[:, None] * matrix * w[None, :])

@@ -23,8 +23,8 @@ from jaxhybrid._drivers.loop import Outcome
 from jaxhybrid._sensitivity import hessian
 from jaxhybrid._sensitivity.modes import Derivative, Leaves, derivative, has_forward, has_reverse
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.guards import with_guards
 from jaxhybrid._tracing.jaxprs import equations
-from jaxhybrid._tracing.lapack import with_guards
 from jaxhybrid._tracing.limits import Limits
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._tracing.program import snapshot
@@ -55,7 +55,8 @@ def with_derivatives(
         at = _Solution(
             objective, params, varying=tuple(varying), found=found._replace(x=x, fun=fun, aux=aux), held=held
         )
-        return (x, fun, aux), at.tangents(varying)
+        dx, d_fun, d_smooth = with_guards(lambda: at.tangents(varying))()
+        return (x, fun, aux), (dx, d_fun, _tangent_of_aux(aux, d_smooth))
 
     params = snapshot(params)
     if limits is not None:
@@ -85,13 +86,16 @@ class _Solution:
     def _on_free(self, v: Array, otherwise: Any) -> Array:
         return v if self.held is None else jnp.where(self.held, otherwise, v)
 
-    def tangents(self, changes: dict[int, Array]) -> tuple[Array, Array, Any]:
-        """Each asks of the objective only what its own formula needs, and is NaN if that cannot be had."""
+    def tangents(self, changes: dict[int, Array]) -> tuple[Array, Array, Leaves]:
+        """Of x, of f and of the inexact leaves of aux.
+
+        Each asks of the objective only what its own formula needs, and is NaN if that cannot be had.
+        """
         found, theta, d_theta = self.found, [self.params[i] for i in self.varying], list(changes.values())
         converged = (found.status == int(Status.CONVERGED)) | (found.status == int(Status.PRECISION))
         value = self._part(0)
         of_value = derivative(lambda theta: [value(found.x, theta)], theta, self._both_modes)
-        dx = with_guards(lambda: self._dx(theta, d_theta, converged & ~found.asymptote))()
+        dx = self._dx(theta, d_theta, converged & ~found.asymptote)
         if of_value is None and dx is None:
             jax.jvp(lambda theta: value(found.x, theta), (theta,), (d_theta,))  # raises, and names the operation
         dx = _unknown(found.x, d_theta) if dx is None else dx
@@ -146,19 +150,24 @@ class _Solution:
         dx = _solved(functools.partial(product, x, params), inverse.solve, -mixed.apply(d_theta)[0], exists)
         return self._on_free(dx, 0)
 
-    def _d_aux(self, primals: Leaves, tangents: Leaves) -> Any:
-        leaves, treedef = jax.tree.flatten(self.found.aux)
+    def _d_aux(self, primals: Leaves, tangents: Leaves) -> Leaves:
+        leaves = list(filter(_is_inexact, jax.tree.leaves(self.found.aux)))
         if not leaves:
-            return self.found.aux
+            return []
         aux = self._part(len(self.objective.value.outputs) - 1)
 
         def smooth(primals: Leaves) -> Leaves:
             return list(filter(_is_inexact, jax.tree.leaves(aux(primals[0], primals[1:]))))
 
         found = derivative(smooth, primals, self._both_modes)
-        changes = iter(found.apply(tangents) if found else [_unknown(a, tangents) for a in filter(_is_inexact, leaves)])
-        zero = functools.partial(jax.custom_derivatives.zero_from_primal, symbolic_zeros=True)
-        return jax.tree.unflatten(treedef, [next(changes) if _is_inexact(leaf) else zero(leaf) for leaf in leaves])
+        return found.apply(tangents) if found else [_unknown(leaf, tangents) for leaf in leaves]
+
+
+def _tangent_of_aux(aux: Any, d_smooth: Leaves) -> Any:
+    """From the tangents of its inexact leaves. The others have none."""
+    changes = iter(d_smooth)
+    zero = functools.partial(jax.custom_derivatives.zero_from_primal, symbolic_zeros=True)
+    return jax.tree.map(lambda leaf: next(changes) if _is_inexact(leaf) else zero(leaf), aux)
 
 
 def _is_consistent(inverse: hessian.Inverse, mixed: Derivative, theta: Leaves) -> Array:

@@ -102,7 +102,7 @@ def advance(
     stalled, running, usual = state.is_in(Phase.STALLED), state.running, state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH)
     ready = xp.quorum(stalled & running, usual & running, state.nfev)  # a batch checks its lanes together
     rare = running & ~(usual | (stalled & ~ready))
-    return within_budget(method, xp.if_any(rare, lambda state: between_searches(method, state, point, ready), state))
+    return within_budget(method, xp.seldom(rare, lambda state: between_searches(method, state, point, ready), state))
 
 
 def _evaluated(method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any) -> tuple[Point, Sample]:

@@ -113,12 +113,28 @@ def _of_value(value: Any) -> Any:
     if isinstance(value, Mapping):
         return kind, *map(_of_value, value.items())
     if "HiPrim" in family:  # an operation that JAX expands later
-        return kind, _of_value((value.in_avals, value.params))
+        return kind, _of_value((jax.tree.flatten(value.in_avals), value.params | _traced_functions(value)))
     if "Tolerance" in family:
         return kind, _of_value(vars(value))
     if family and dataclasses.is_dataclass(value) and not callable(value):
         return kind, *(_of_value(getattr(value, field.name)) for field in dataclasses.fields(value))
     return object()
+
+
+def _traced_functions(operation: Any) -> dict[str, Any]:
+    """The programs of the functions that `custom_root` and its derivative hold, which are new objects at each trace."""
+    match type(operation).__name__, operation.in_avals:
+        case "CustomRoot", (solve_constants, root, f_constants, tangent_constants):
+            arguments = {
+                "f": (f_constants, root),
+                "solve": (solve_constants, root),
+                "tangent_solve": (tangent_constants, root, root),
+            }
+        case "_RootLinearMap", (f_constants, root, _):
+            arguments = {"f": (f_constants, root)}
+        case _:
+            arguments = {}
+    return {name: jax.make_jaxpr(operation.params[name])(*given) for name, given in arguments.items()}
 
 
 @functools.lru_cache(maxsize=256)

@@ -24,6 +24,13 @@ def calls_host(equation: Any) -> bool:
     return equation.primitive.name in ("pure_callback", "io_callback", "debug_callback", "debug_print")
 
 
+def hides_functions(equation: Any) -> bool:
+    """Whether JAX expands this operation later, from functions that it holds: `custom_root`, from 0.11 on."""
+    if equation.primitive.name != "call_hi_primitive":
+        return False
+    return any(map(callable, equation.params["_prim"].params.values()))
+
+
 def rewritten(value: Any, edit: Callable[[Any], Any]) -> Any:
     """A program with `edit` applied to each equation and each constant, at every depth.
 

@@ -23,6 +23,7 @@ from jax.interpreters import batching, mlir
 
 from jaxhybrid._arrays.for_xla import IN_KERNEL
 from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device
+from jaxhybrid._tracing.guards import unguarded
 from jaxhybrid._tracing.jaxprs import equations
 from jaxhybrid._util.trees import is_traced, setting
 
@@ -41,9 +42,9 @@ _OPERATIONS = """
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call digamma div
     dot_general dynamic_slice dynamic_update_slice empty2 eq erf erfc eval_jaxpr exp exp2 expm1 floor ge gt
     integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg not one_minus_square
-    optimization_barrier or pad polynomial pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    optimization_barrier or pad platform_index polynomial pow reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem remat2 reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 # These only move entries, so they may be of any size, as a history or the results of a batch are.
 _MOVES = """
@@ -86,7 +87,7 @@ def lanes_per_block(lanes: int, shapes: list[tuple[int, ...]]) -> int:
 def fits(jaxpr: Any) -> bool:
     """Whether this program is safe to compile as one kernel."""
     known, moves = set(_OPERATIONS.split()), set(_MOVES.split())
-    for equation in equations(jaxpr):
+    for equation in map(unguarded, equations(jaxpr)):
         name, types = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
         if name not in known or any(getattr(t, "dtype", None) not in _DTYPES for t in types):
             return False

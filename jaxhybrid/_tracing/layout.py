@@ -75,12 +75,14 @@ class Layout:
             merged.insert(position, value if carry else None)
         return self.treedef.unflatten(merged)
 
-    def ravel(self, leaves: Sequence[Array], dtype: Any) -> Array:
+    def ravel(self, leaves: Sequence[Array], dtype: Any, lanes: int | None = None) -> Array:
+        """The flat vector of these leaves. With `lanes`, they have a leading axis of that size, and so has it."""
+        batch = () if lanes is None else (lanes,)
         pieces = []
         for leaf in leaves:
             pieces += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
-        flat = [piece.astype(dtype).ravel() for piece in pieces]
-        return xp.concatenate(flat) if flat else xp.zeros(0, dtype)
+        flat = [piece.astype(dtype).reshape(*batch, math.prod(piece.shape[len(batch) :])) for piece in pieces]
+        return xp.concatenate(flat, axis=-1) if flat else xp.zeros((*batch, 0), dtype)
 
     def unravel(self, x: Any) -> list[Array]:
         """The leaves of a flat vector, or of a batch of them."""

@@ -16,15 +16,16 @@ from jax.extend.core import jaxprs_in_params
 
 from jaxhybrid._arrays import xp
 from jaxhybrid._arrays.for_xla import computed_once
-from jaxhybrid._tracing import cache, kernel, lapack
+from jaxhybrid._arrays.sharding import is_on_cpu
+from jaxhybrid._tracing import cache, footprint, guards, kernel, lapack
 from jaxhybrid._tracing.arguments import Binding, first_that_works
 from jaxhybrid._tracing.fingerprint import of_closed
 from jaxhybrid._tracing.gradient import Convention, scalar_and_aux, value_and_gradient
-from jaxhybrid._tracing.jaxprs import calls_host, equations, flops
+from jaxhybrid._tracing.jaxprs import calls_host, equations, flops, rewritten
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.program import Parameters, Program, Trace, evaluated
 from jaxhybrid._tracing.rules import has_outside_rules
-from jaxhybrid._util.trees import has_tracer, is_staging, layers, setting
+from jaxhybrid._util.trees import has_tracer, is_key, is_staging, layers, setting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Objective:
     """(x, params) → (f, g, aux)."""
 
     layout: Layout = dataclasses.field(compare=False)
-    value: Any = dataclasses.field(compare=False)  # a Program for (f, …, aux) that asks for no derivative
+    value: Any = dataclasses.field(compare=False)  # a Program for (f, …, aux), with no derivative and no guards
     with_gradient: Any = dataclasses.field(compare=False)  # a Program for (f, gradient leaves, aux)
     kept: bool  # whether a later call can find this objective again, so that its compiled solves are worth keeping
     identity: object = dataclasses.field(default_factory=object)  # shared by objectives that compute the same
@@ -81,10 +82,20 @@ class Objective:
     def flops(self) -> float:
         return sum(map(flops, self._jaxprs))
 
+    def bytes_per_lane(self, shared: frozenset[footprint.Shape]) -> int:
+        """The memory of an evaluation in a batch, whose lanes share the parameters of these shapes."""
+        if shared not in self._bytes_per_lane:
+            self._bytes_per_lane[shared] = sum(footprint.bytes_per_lane(jaxpr, shared) for jaxpr in self._jaxprs)
+        return self._bytes_per_lane[shared]
+
+    @functools.cached_property
+    def _bytes_per_lane(self) -> dict[frozenset[footprint.Shape], int]:
+        return {}
+
     @functools.cached_property
     def has_opaque_aux(self) -> bool:
         """Whether the auxiliary output holds what NumPy cannot, such as a random key."""
-        return any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in jax.tree.leaves(self.outputs[2]))
+        return any(map(is_key, jax.tree.leaves(self.outputs[2])))
 
     @functools.cached_property
     def has_named_axes(self) -> bool:
@@ -94,9 +105,10 @@ class Objective:
     def has_refs(self) -> bool:
         return any(isinstance(var.aval, jax.ref.AbstractRef) for jaxpr in self._jaxprs for var in jaxpr.invars)
 
-    @property
+    @functools.cached_property
     def _jaxprs(self) -> list[Any]:
-        return [] if self.value is None else [self.with_gradient.jaxpr]
+        """Its program in plain operations, if it has been traced."""
+        return [] if self.value is None else [rewritten(self.with_gradient.jaxpr, guards.unguarded)]
 
     def ravel(self, leaves: Sequence[Array]) -> Array:
         return self.layout.ravel(leaves, self.dtype)
@@ -178,7 +190,8 @@ class _Call:
 
         def build(kept: bool = True) -> Objective:
             program = value.program()
-            return Objective(layout, program, both.program() if both else self._derived(program, params), kept)
+            with_gradient = both.program().with_guards() if both else self._derived(program, params)
+            return Objective(layout, program, with_gradient, kept)
 
         # The caller's `jit` keeps what is compiled. And a rule for a third derivative would not show in the key.
         if outside_rules and (staging or order + _times_differentiated(params) > 2):
@@ -208,7 +221,7 @@ class _Call:
             return value_and_gradient(lambda x: value(x, params), self.layout, x, convention)
 
         closed, outputs = jax.make_jaxpr(both, return_shape=True)(self.x, list(params))
-        return _Closed(lapack.guarded(closed), outputs)
+        return _Closed(guards.guarded(closed), outputs)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -234,7 +247,9 @@ class _Untraced:
     outputs: Any
 
     def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
-        return self.function(list(x), list(params))
+        chosen = setting("jax_default_matmul_precision")
+        with jax.default_matmul_precision(chosen if is_on_cpu(x) else chosen or "highest"):  # as `guards` would
+            return self.function(list(x), list(params))
 
 
 def _times_differentiated(params: list[Any]) -> int:

@@ -14,8 +14,8 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from jaxhybrid._tracing.fingerprint import fingerprint
+from jaxhybrid._tracing.guards import guarded
 from jaxhybrid._tracing.jaxprs import detached
-from jaxhybrid._tracing.lapack import guarded
 
 # A program with more numbers than this is unrolled over its data, and compiles much sooner with them in place.
 _MOST_NUMBERS = 200
@@ -64,6 +64,10 @@ class Program:
         inputs = [*(params[i] for i in self.constants), *x, *(params[i] for i in self.arguments), *numbers]
         return evaluated(self.jaxpr, [], inputs, self.outputs)
 
+    def with_guards(self) -> "Program":
+        """The same, safe to run on every platform."""
+        return dataclasses.replace(self, jaxpr=guarded(self.jaxpr))
+
     def only(self, index: int) -> "Program":
         """The part of the program that computes this item of its output."""
         wanted = [i == index for i, item in enumerate(self.outputs) for _ in jax.tree.leaves(item)]
@@ -106,7 +110,7 @@ class Trace:
             for i, equation in enumerate(jaxpr.eqns)
         ]
         opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars, *inputs.values()], eqns=equations)
-        return Program(guarded(detached(opened)), *self._slots, tuple(self._numbers.values()), self.outputs)
+        return Program(detached(opened), *self._slots, tuple(self._numbers.values()), self.outputs)
 
 
 def _numbers(jaxpr: Any) -> dict[tuple[int, int], Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax.interpreters import ad
 
-from jaxhybrid._tracing.jaxprs import equations
+from jaxhybrid._tracing.jaxprs import equations, hides_functions
 
 JAX_SOURCE = os.path.join(os.path.dirname(jax.__file__), "_src")
 # JAX's mathematical functions. Its other rules, such as that of `custom_root`, run code that they were given.
@@ -21,10 +21,13 @@ _CONTROL_FLOW = os.path.join(JAX_SOURCE, "lax", "control_flow")
 
 def has_outside_rules(jaxpr: Any) -> bool:
     """Whether it has a derivative rule other than JAX's own, which read nothing but their arguments."""
-    return any(
-        not is_settled(e) if e.primitive.name.startswith("custom_") else _is_foreign(e.primitive)
-        for e in equations(jaxpr)
-    )
+    return any(map(_may_have_outside_rule, equations(jaxpr)))
+
+
+def _may_have_outside_rule(equation: Any) -> bool:
+    if equation.primitive.name.startswith("custom_"):
+        return not is_settled(equation)
+    return hides_functions(equation) or _is_foreign(equation.primitive)
 
 
 @functools.lru_cache(maxsize=1024)

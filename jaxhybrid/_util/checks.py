@@ -26,10 +26,26 @@ def has_room(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
+def require_cpu_backend() -> None:
+    """Before a program is made that calls the host. JAX would fail only once it runs."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise ValueError(
+            "In a compiled program, `max_time`, `callback` and `progress` call the host, for which JAX needs its CPU "
+            "backend too. Add it to the platforms, as in JAX_PLATFORMS=cuda,cpu."
+        ) from error
+
+
+def device_memory() -> float:
+    """The bytes of the default device, or else of the host. Infinite if neither will say."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
+
+
 def refuse_beyond_memory(size: int, what: str, remedy: str) -> None:
     """Raise at once, instead of letting an allocation of `size` bytes bring the process down."""
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if available is None and hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if available is not None and size > available:
+    available = device_memory()
+    if size > available:
         raise ValueError(f"{what} needs {size / 2**30:,.0f} GiB, and the device has {available / 2**30:,.0f}. {remedy}")

@@ -60,6 +60,11 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether this is, or stands for, an array of typed random keys. NumPy cannot hold one."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def is_series(leaf: Any) -> bool:
     """Whether this is a column of numbers from another library, such as a pandas Series."""
     numeric = getattr(getattr(leaf, "dtype", None), "kind", None) in ("b", "i", "u", "f", "c")

@@ -6,11 +6,11 @@ import math
 import jax
 import numpy as np
 import pytest
+from compiling import lowered, products_in
 from numpy.testing import assert_allclose
 
 from jaxhybrid import _arrays as _algebra
 from jaxhybrid._tracing import kernel as _kernel
-from jaxhybrid._tracing.jaxprs import equations
 
 LENGTHS = (1, 32, 33, 4096, 4097)
 both_ways = pytest.mark.parametrize("way", [jax.jit, lambda function: functools.partial(on_numpy, function)])
@@ -83,13 +83,16 @@ def test_a_product_with_long_rows_does_not_drift_in_float32():
 
 
 @pytest.mark.parametrize(
-    "backend, dtype, precision",
-    [("cpu", np.float32, "F32_F32_F32"), ("cpu", np.float64, "DEFAULT"), ("gpu", np.float32, "HIGHEST")],
+    "platform, dtype, precision",
+    [
+        ("cpu", np.float32, "lhs_precision_type = f32, rhs_precision_type = f32, accumulation_type = f32"),
+        ("cpu", np.float64, "precision = [DEFAULT, DEFAULT]"),
+        ("cuda", np.float32, "precision = [HIGHEST, HIGHEST] :"),
+        ("tpu", np.float32, "precision = [HIGHEST, HIGHEST] :"),
+    ],
 )
-def test_no_product_rounds_its_factors_whatever_the_callers_setting(backend, dtype, precision, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+def test_no_product_rounds_its_factors_whatever_the_callers_setting(platform, dtype, precision):
     products = lambda A: (_algebra.matvec(A, A[0]), _algebra.vecmat(A[0], A), _algebra.xp.matmul(A, A))  # noqa: E731
     with jax.default_matmul_precision("bfloat16"):
-        program = jax.make_jaxpr(products)(np.ones((40, 40), dtype))
-    asked = [repr(e.params["precision"]) for e in equations(program.jaxpr) if e.primitive.name == "dot_general"]
-    assert len(asked) == 3 and all(precision in words for words in asked)
+        asked = products_in(lowered(products, np.ones((40, 40), dtype), platform=platform))
+    assert len(asked) == 3 and all(precision in line for line in asked)

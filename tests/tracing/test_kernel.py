@@ -82,6 +82,7 @@ def everything(x):
     v = lax.dynamic_update_index_in_dim(v, lax.dynamic_index_in_dim(x, i), i, 0)
     v += jax.grad(lambda x: jnp.sum(jax.checkpoint(common)(x)))(x) + lax.optimization_barrier(jnp.tile(x[:2], 2))
     v = lax.cond(x[0] > 0.5, jnp.sin, jnp.cos, v) + jax.custom_batching.sequential_vmap(jnp.cos)(x)
+    v = lax.platform_dependent(v, cpu=jnp.sin, default=jnp.cos)
     v = lax.scan(lambda total, item: (total + item, total), x[0], v)[1]
     if jax.__version_info__ >= (0, 12, 2):  # where `checkpoint` emits no `eval_jaxpr`, but a traced function does
         v += jax.jit(jnp.sin).trace(jax.typeof(x))(x)
