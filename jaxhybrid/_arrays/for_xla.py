@@ -16,10 +16,15 @@ from jax import Array, lax
 
 from jaxhybrid._util.trees import Tree
 
-# On a CPU each reduction in a program adds 0.3 µs to every call of it: together, a third of a tiny solve. So inside
-# a single kernel a reduction of up to three entries is written out. Elsewhere that would slow the program down.
+# On a CPU, XLA allocates three buffers for each reduction in a program at every call of it: together, two thirds of
+# a small solve. So inside a single kernel a reduction of up to three entries is written out. Elsewhere that would slow
+# the program down.
 IN_KERNEL = contextvars.ContextVar("in_kernel", default=False)
 _TINY = 3
+# A kernel that is called for each solve takes up to this many entries by halves too. More would be slow to compile. A
+# kernel for many solves does not, since its passes would take up to a tenth longer in float32.
+FOR_MANY_SOLVES = contextvars.ContextVar("for_many_solves", default=False)
+_BY_HALVES = 16
 # XLA splits a longer sum into three kernels, each to be compiled and run; but not one that has several results.
 _SHORT = 32
 # In a batch that advances in lockstep, even short vectors make long arrays.
@@ -42,6 +47,8 @@ def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Arr
     """`whole(array, axis)`, or the same as one `pair` after another."""
     if IN_KERNEL.get() and 0 < array.shape[axis] <= _TINY:
         return _written_out(pair, array, axis)
+    if IN_KERNEL.get() and not FOR_MANY_SOLVES.get() and array.ndim == 1 and 0 < array.size <= _BY_HALVES:
+        return _short_vector_reduced(array, pair)
     if IN_LOCKSTEP.get() and array.shape[axis] <= _SHORT and _unsharded(array):
         return _short_rows_reduced(array, pair, axis)
     return whole(array, axis)
@@ -49,6 +56,25 @@ def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Arr
 
 def _written_out(pair: Callable[..., Array], array: Array, axis: int = 0) -> Array:
     return functools.reduce(pair, jnp.unstack(array, axis=axis))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _short_vector_reduced(v: Array, pair: Callable[..., Array]) -> Array:
+    def by_halves(v: Array) -> Array:
+        half, odd = divmod(v.size, 2)
+        if not half:
+            return v[0]
+        most = by_halves(pair(v[:half], v[half : 2 * half]))
+        return pair(most, v[-1]) if odd else most
+
+    def on_cpu(v: Array) -> Array:
+        """Without the barrier, XLA would repeat the whole formula for each result that uses it."""
+        return lax.optimization_barrier(by_halves(v))
+
+    def off_cpu(v: Array) -> Array:
+        return lax.reduce(v, np.asarray(_NEUTRAL[pair], v.dtype), pair, (0,))
+
+    return lax.platform_dependent(v, cpu=on_cpu, default=off_cpu)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

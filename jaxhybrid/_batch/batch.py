@@ -93,7 +93,8 @@ class Batch:
         if self.callback is None and clock is None:
             # No kernel can draw random numbers, so in a search each solve is one by itself.
             alone = alone or (self.hopper is not None and self.plan.schedule == "sequential")
-            return (self.loop.as_one_kernel(self.loop.solve, inputs) if alone else self.loop.solve)(inputs), None
+            solve = self.loop.as_one_kernel(self.loop.solve, inputs, many_solves=True) if alone else self.loop.solve
+            return solve(inputs), None
         carry, clock = watched(self.loop, inputs, self.callback and Watcher(self.loop, self.callback, False), clock)
         return self.loop.end(carry), clock
 

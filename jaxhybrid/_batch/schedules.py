@@ -43,7 +43,7 @@ def _schedule(batch: Batch, inputs: Inputs, clock: Clock | None) -> Callable[[In
     if batch.callback is not None or batch.hopper is not None or clock is not None:
         return functools.partial(_sequential, batch)
     if kernel.HOLDS_A_BATCH:
-        return batch.loop.as_one_kernel(functools.partial(_sequential, batch), inputs)
+        return batch.loop.as_one_kernel(functools.partial(_sequential, batch), inputs, many_solves=True)
     return functools.partial(_in_blocks, batch)
 
 
@@ -73,7 +73,7 @@ def _in_blocks(batch: Batch, inputs: Inputs, first: Array, count: Array, blank: 
     if size in (1, len(inputs.start)) or not batch.loop.is_small(inputs.method):
         return _sequential(batch, inputs, first, count, blank, alone=True)
     size = min(size, len(blank.runs.status))
-    solve = kernel.single_kernel(functools.partial(_sequential, batch))
+    solve = kernel.single_kernel(functools.partial(_sequential, batch), many_solves=True)
     empty = blank._replace(runs=jax.tree.map(lambda a: a[:size], blank.runs))
 
     def block(i: Array, so_far: Tally) -> Tally:

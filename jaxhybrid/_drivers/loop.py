@@ -172,9 +172,9 @@ class Loop:
             return False
         return self.objective.fits_kernel
 
-    def as_one_kernel(self, function: Any, inputs: Inputs) -> Any:
+    def as_one_kernel(self, function: Any, inputs: Inputs, many_solves: bool = False) -> Any:
         """`function`, which runs this loop on `inputs`, as one kernel if it can be."""
-        return kernel.single_kernel(function) if self.is_small(inputs.method) else function
+        return kernel.single_kernel(function, many_solves) if self.is_small(inputs.method) else function
 
 
 def on_bounds(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

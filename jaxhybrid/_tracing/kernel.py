@@ -21,7 +21,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from jaxhybrid._arrays.for_xla import IN_KERNEL
+from jaxhybrid._arrays.for_xla import FOR_MANY_SOLVES, IN_KERNEL
 from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device
 from jaxhybrid._tracing.guards import unguarded
 from jaxhybrid._tracing.jaxprs import equations
@@ -106,12 +106,16 @@ def _multiplies_matrices(equation: Any) -> bool:
     return inner > 1 and min(left.size, right.size) > inner * batch
 
 
-def single_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` as one kernel, if its whole program `fits`; whoever wrote its parts."""
+def single_kernel(function: Callable[..., Any], many_solves: bool = False) -> Callable[..., Any]:
+    """`function` as one kernel, if its whole program `fits`; whoever wrote its parts.
+
+    `many_solves` says that one call of the program makes many, so that the cost of a call does not matter.
+    """
 
     def run(*args: Any) -> Any:
         context = contextvars.copy_context()
         context.run(IN_KERNEL.set, True)
+        context.run(FOR_MANY_SOLVES.set, many_solves)
         closed, outputs = context.run(jax.make_jaxpr(lambda *args: function(*args), return_shape=True), *args)
 
         program, leaves = _opened(closed), [*closed.consts, *jax.tree.leaves(args)]

@@ -42,7 +42,7 @@ def test_a_long_sum_of_equal_terms_does_not_drift_in_float32(way):
     assert_allclose(way(_algebra.dots)((v, v), (v, v / v)), [3e4, 3e5], rtol=1e-5)
 
 
-@pytest.mark.parametrize("n", [1, 3, 4, 40])
+@pytest.mark.parametrize("n", [1, 3, 4, 7, 16, 40])
 def test_reductions_inside_a_kernel(n):
     def reductions(A, v):
         return *_algebra.norm_and_dots(v, A[0]), _algebra.largest(v), _algebra.all_finite(v), _algebra.matvec(A, v)

@@ -207,6 +207,12 @@ def test_a_tiny_solve_is_small_enough_for_jax_to_run_it_without_a_thread():
     assert program.cost_analysis()["flops"] < 1000
 
 
+def test_a_small_solve_has_few_reductions():
+    """XLA allocates three buffers for each at every call. Left are the objective's, and the products with H."""
+    program = jax.jit(lambda x0: jh.minimize(rosenbrock, x0).x).lower(np.zeros(10)).compile()
+    assert program.as_text().count(" reduce(") <= 8
+
+
 @pytest.mark.parametrize("method", ["bfgs", "bfgs-cg"])
 def test_no_pass_copies_a_dense_h(method):
     """XLA's choice is fragile, and a copy triples the time of an iteration. The opening ends with one transpose."""
