@@ -120,7 +120,7 @@ def test_the_default_solve_is_a_small_program():
     assert sum(not any(jaxprs_in_params(step.params)) for step in equations(program.jaxpr)) <= 1620
 
 
-@pytest.mark.parametrize("schedule", ["sequential", "pool", "vmap"])
+@pytest.mark.parametrize("schedule", ["sequential", "pool", "wide", "vmap"])
 def test_lanes_match_single_runs_and_a_bad_one_harms_none(schedule, capfd):
     starts = np.array([[np.nan, 0], [-1.2, 1], [0, 0], [3, 3], [1, 1]])
     many = jh.multistart(rosenbrock, starts, schedule=schedule)

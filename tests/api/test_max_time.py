@@ -1,5 +1,6 @@
 """`max_time`. These tests keep their own time, in which each evaluation takes a hundredth of a second."""
 
+import itertools
 import time
 
 import jax
@@ -66,7 +67,16 @@ def test_under_vmap_the_lanes_share_the_time():
 
 
 @pytest.mark.parametrize(
-    "options", [{"jit": False}, {"jit": True}, {"schedule": "pool"}, {"schedule": "vmap"}, {"under jit": True}], ids=str
+    "options",
+    [
+        {"jit": False},
+        {"jit": True},
+        {"schedule": "pool"},
+        {"schedule": "wide"},
+        {"schedule": "vmap"},
+        {"under jit": True},
+    ],
+    ids=str,
 )
 def test_a_batch_ends_in_time(options, monkeypatch):
     monkeypatch.setattr(threads, "cores", lambda: 2)  # here they share one clock, so each adds to the overrun
@@ -93,3 +103,39 @@ def test_a_run_that_is_out_of_time_has_no_derivative():
 def test_a_bad_limit(call, seconds):
     with pytest.raises((TypeError, ValueError), match="`max_time` must be a number of seconds"):
         call(rosenbrock, np.zeros((2, 2)), max_time=seconds)
+
+
+@pytest.mark.parametrize(("lanes", "options"), [(10**6, {}), (10**5, {"schedule": "wide"}), (5000, {"jit": False})])
+def test_lanes_that_never_begin_cost_nothing_one_by_one(lanes, options, monkeypatch):
+    """Here time passes whenever the clock is read, and none is left after a few readings."""
+    readings = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: next(readings) / 100)
+    starts = np.random.default_rng(0).uniform(-2, 2, (lanes, 2))
+    options = {"jit": True, "upper": 1.5, "gtol": 1e-6} | options
+    runs = jax.device_get(jh.multistart(rosenbrock, starts, max_time=0.02, **options).runs)
+    waiting = runs.nfev == 0
+    assert next(readings) < 200 and 0.5 < waiting.mean() < 1
+    assert (runs.status[waiting] == jh.Status.MAXTIME).all() and (runs.fun[waiting] == np.inf).all()
+    assert_array_equal(runs.x[waiting], np.minimum(starts[waiting], 1.5))
+
+
+@pytest.mark.parametrize("way", [{}, {"jit": False}, {"schedule": "vmap"}, {"under jit": True}], ids=str)
+def test_all_searches_share_the_time(way):
+    options = dict(way)
+    around = jax.jit if options.pop("under jit", False) else lambda function: function
+    search = around(lambda starts: jh.basinhopping(slow, starts, hops=10**9, max_time=40, **OPTIONS, **options))
+    runs = search(np.random.default_rng(0).uniform(-1, 1, (16, 2))).runs
+    assert (runs.status == jh.Status.MAXTIME).all() and (runs.fun < 1e-9).all()
+    assert runs.nfev.min() > runs.nfev.max() / 4
+    assert all("time limit" in message and "tolerance" not in message for message in runs.message)
+
+
+def test_without_a_cpu_backend_a_program_that_calls_the_host_says_what_to_do(monkeypatch):
+    def no_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return jax.devices()
+
+    monkeypatch.setattr(jax, "local_devices", no_cpu)
+    with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+        jax.jit(lambda x0: jh.minimize(lambda x: jnp.cosh(x / 7), x0, max_time=1.0))(1.0)

@@ -1,6 +1,7 @@
 """Callbacks, progress bars and histories."""
 
 import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from objectives import primitives, rosenbrock
 
 import jaxhybrid as jh
+from jaxhybrid._drivers import eager as drivers
 
 X0 = np.array([-1.2, 1.0])
 STARTS = np.array([[-1.2, 1.0], [3.0, 3.0], [0.0, 0.0]])
@@ -120,3 +122,22 @@ def test_the_history_of_a_batch_is_padded():
     assert runs.history.x is None and runs.history.fun.shape == (3, 101)
     assert_array_equal(np.isfinite(runs.history.fun).sum(axis=1), runs.nit + 1)
     assert_array_equal(runs.history.fun[np.arange(3), runs.nit], runs.fun)
+
+
+def test_numpy_data_go_to_the_device_once_and_not_for_each_step():
+    def fun(x, data):
+        return rosenbrock(x) * jnp.mean(data)
+
+    seen = []
+
+    class Recording(drivers.Compiled):
+        def __init__(self, loop):
+            super().__init__(loop)
+            run = self.run
+            self.run = lambda inputs, *rest: seen.extend(inputs.params) or run(inputs, *rest)
+
+    with mock.patch.object(drivers, "Compiled", Recording):
+        res = jh.minimize(fun, X0, (np.ones(1000),), jit=True, callback=lambda at: None, gtol=1e-6)
+    data = [param for param in seen if np.shape(param) == (1000,)]
+    assert res.success and len(data) >= res.nit
+    assert isinstance(data[0], jax.Array) and all(each is data[0] for each in data)

@@ -186,3 +186,16 @@ def test_sharding_that_comes_after_the_trace(way):
     else:
         found = jax.jit(fit, **{way: sharding})(TARGETS)
     assert_allclose(found, TARGETS)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_keys_on_a_mesh(kind):
+    def drawn(key):
+        return jax.random.normal(key, (2,))
+
+    def fun(x, own, shared):
+        return shifted(x, drawn(own) + drawn(shared))
+
+    key, keys = jax.random.key(0), jax.random.split(jax.random.key(1), 10)
+    many = jh.multistart(fun, np.zeros((1, 2)), (keys, key), args_axes=(0, None), mesh=mesh_of(kind), gtol=GTOL)
+    check(many, np.asarray(jax.vmap(drawn)(keys) + drawn(key)[None]))

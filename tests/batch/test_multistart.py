@@ -15,7 +15,7 @@ from objectives import distance, double_well, rosenbrock
 import jaxhybrid as jh
 
 OPTIMISED = True
-SCHEDULES = ["sequential", "pool", "vmap"]
+SCHEDULES = ["sequential", "pool", "wide", "vmap"]
 TARGET = np.array([0.5, -1.0, 2.0, 1.5])
 
 

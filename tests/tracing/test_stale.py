@@ -155,3 +155,21 @@ def test_one_edit_gives_a_new_answer(source, layers, values):
         for layer in layers:
             residual = LAYERS[layer](residual)
         assert_allclose(solution(lambda x, residual=residual: jnp.sum(residual(x) ** 2)), value)
+
+
+def test_a_root_inside_the_objective_compiles_once_and_follows_its_equation():
+    def cube_root_of(target, power=3):
+        def newton(equation, v):
+            return jax.lax.fori_loop(0, 30, lambda _, v: v - equation(v) / jax.grad(equation)(v), v)
+
+        def fun(x):
+            root = jax.lax.custom_root(lambda v: v**power - jnp.exp(x[0]), 1.0, newton, lambda g, y: y / g(1.0))
+            return (root - target) ** 2 + x[1] ** 2
+
+        return solution(fun, jit=True)
+
+    assert_allclose(cube_root_of(np.array(2.0)), np.log(8))
+    with compilations() as compiled:
+        assert_allclose(cube_root_of(np.array(1.5)), 3 * np.log(1.5))
+    assert not compiled
+    assert_allclose(cube_root_of(np.array(1.5), power=5), 5 * np.log(1.5))
