@@ -124,6 +124,17 @@ def test_tune_regularisation(picture):
     assert_allclose(res.fun, expected.fun, rtol=1e-7)
 
 
+def test_spots(picture):
+    """The errors are right if the estimates scatter about the truth by just that much."""
+    spots = example("spots")
+    with jax.enable_x64(False):
+        truth, runs, stderr = spots.main(picture, across=20)
+    assert runs.success.all()
+    for name in truth:
+        deviations = (runs.x[name] - truth[name]) / stderr[name]
+        assert abs(deviations.mean()) < 0.25 and 0.85 < deviations.std() < 1.15
+
+
 def test_plots(picture):
     left, middle, right = example("plots").main(picture, methods=("bfgs-cg",), starts=40).axes
     assert left.lines[0].get_ydata()[-1] < 1e-6
