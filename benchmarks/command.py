@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME ...]` runs the benchmarks in float64, and writes to `results` and `docs`.
+"""`python -m benchmarks [NAME ...]` runs the benchmarks, most in float64, and writes to `results` and `docs`.
 
 Each gets a process of its own. Those that only count run side by side, and those that measure time run alone.
 """
@@ -24,7 +24,7 @@ _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 # The longest first, so that the cores finish together.
 COUNTING = ("replication", "ablation", "cutest", "burgers", "global", "stopping", "curvature", "honesty", "nist")
 TIMING = ("first-answer", "switch", "compilation", "lockstep", "speed", "scaling", "calls", "memory", "fits")
-TIMING += ("bounded", "global-speed", "atoms", "pinn")
+TIMING += ("bounded", "global-speed", "atoms", "pinn", "spots", "gpu")
 OF_SPEED = ("batches", "single", "dense", "limited")
 ON_CUTEST = ("cutest", "honesty", "ablation")
 # A benchmark is `main` of the module of its name, except for these.

@@ -33,4 +33,4 @@ def main() -> None:
         return [f"{n:,}", *(f"{t:.1f}" for t in (peer, *ours)), *(f"{peer / t:.2f}" for t in ours)]
 
     header = "Unknowns", *(f"{name}: s" for name in _SOLVERS), *(f"optax ÷ {name}" for name in list(_SOLVERS)[1:])
-    report.publish(report.by_version("compilation"), report.table(header, map(row, SIZES)))
+    report.publish("compilation", report.table(header, map(row, SIZES)))

@@ -139,4 +139,4 @@ def tutorial() -> str:
 
 def main() -> None:
     left = f"† stopped with more than {LEFT:g} of the fall of f still to go."
-    report.publish(report.by_version("first-answer"), models(), left, tutorial())
+    report.publish("first-answer", models(), left, tutorial())

@@ -17,10 +17,10 @@ _SPEEDS = {
 }
 
 
-def _blocks(page: str, name: str) -> list[str]:
-    """What was published under this name, for each version of JAX."""
+def _block(page: str, name: str) -> str:
+    """What was published under this name."""
     text = (report.DOCS / page).read_text(encoding="utf-8")
-    return re.findall(rf"<!-- figures: {name}(?:-jax-[\d.]+)? -->(.*?)<!-- end -->", text, re.DOTALL)
+    return re.findall(rf"<!-- figures: {name} -->(.*?)<!-- end -->", text, re.DOTALL)[0]
 
 
 def _rows(block: str, title: str) -> list[list[str]]:
@@ -33,21 +33,21 @@ def _version(block: str) -> str:
 
 
 def _robustness() -> str:
-    (block,) = _blocks("robustness.md", "cutest")
+    block = _block("robustness.md", "cutest")
     solved, evaluations, _ = zip(*(_rows(block, name)[0] for name in _SOLVERS), strict=True)
     title = "[CUTEst problems solved](docs/robustness.md), of the 61 that it was tuned on"
     return report.table((_version(block), *_SOLVERS), [(title, *solved), ("Evaluations on them", *evaluations)])
 
 
 def _speed() -> str:
-    firsts, speeds = _blocks("performance.md", "first-answer"), _blocks("performance.md", "speed")
+    speeds = _block("performance.md", "speed")
     title = "[The first answer](docs/performance.md#the-first-answer) in a new process, on ten models"
-    rows = [[title, *(_rows(block, "Geometric mean")[0][-2] for block in firsts)]]
+    rows = [[title, _rows(_block("performance.md", "first-answer"), "Geometric mean")[0][-2]]]
     for title, work in _SPEEDS.items():
-        ratios = (np.array([row[1:] for row in _rows(block, work)], float) for block in speeds)
-        rows.append([title, *(f"{np.exp(np.mean(np.log(each))):.1f}" for each in ratios)])
+        ratios = np.array([row[1:] for row in _rows(speeds, work)], float)
+        rows.append([title, f"{np.exp(np.mean(np.log(ratios))):.1f}"])
     header = "Times faster than the quickest of optax and optimistix (geometric means, two CPU cores)"
-    return report.table((header, *map(_version, speeds)), rows)
+    return report.table((header, _version(speeds)), rows)
 
 
 def tables() -> str:

@@ -76,9 +76,12 @@ def waits_per_pass(solve: Callable[..., Any], *args: Any) -> collections.Counter
     def met(op: Any) -> Iterator[Any]:
         """What runs whenever `op` does, through calls but not into branches or loops."""
         for inner in (inner for region in op.regions for block in region for inner in block):
-            yield inner
             if inner.operation.name == "func.call":
                 yield from met(functions[inner.attributes["callee"].value])
+            elif inner.operation.name == "stablehlo.case" and len(inner.regions) == 1:  # the platform's own branch
+                yield from met(inner)
+            else:
+                yield inner
 
     def loops(op: Any) -> Iterator[Any]:
         for inner in met(op):
@@ -113,5 +116,5 @@ def counts() -> str:
 
 
 def main() -> None:
-    report.publish(report.by_version("lockstep"), to_solution(), times())
+    report.publish("lockstep", to_solution(), times())
     report.publish("lockstep-counts", counts())

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import jax.scipy.optimize
 import numpy as np
 import optax
-import optimistix as optx
 import scipy.optimize
 from jax import Array, lax
 
@@ -47,18 +46,23 @@ def optax_lbfgs(fun: Fun, x0: Array, gtol: float, budget: int) -> Answer:
     return x, optax.tree.get(state, "count"), nfev
 
 
-def _on_gradient(base: Any) -> Solver:
-    """An optimistix solver. Its own test is on the step, and would stop it early or late."""
+@functools.cache
+def _on_gradient(name: str) -> Any:
+    """A class of optimistix's solvers. Its own test is on the step, and would stop it early or late."""
+    import optimistix as optx
 
-    class OnGradient(base):
+    class OnGradient(getattr(optx, name)):
         def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
             return ~state.first_step & ~(jnp.linalg.norm(state.f_info.grad) > self.atol), optx.RESULTS.successful
 
-    def solve(fun: Fun, x0: Array, gtol: float, budget: int) -> Answer:
-        found = optx.minimise(lambda x, _: fun(x), OnGradient(0.0, gtol), x0, max_steps=budget, throw=False)
-        return found.value, found.state.num_accepted_steps - 1, found.stats["num_steps"]
+    return OnGradient
 
-    return solve
+
+def _optimistix(name: str, fun: Fun, x0: Array, gtol: float, budget: int) -> Answer:
+    import optimistix as optx  # which a machine with a GPU may lack
+
+    found = optx.minimise(lambda x, _: fun(x), _on_gradient(name)(0.0, gtol), x0, max_steps=budget, throw=False)
+    return found.value, found.state.num_accepted_steps - 1, found.stats["num_steps"]
 
 
 def jax_scipy(fun: Fun, x0: Array, gtol: float, budget: int) -> Answer:
@@ -132,8 +136,8 @@ def _cg_descent(evaluate: Any, x0: np.ndarray, count: Any, budget: int) -> None:
 COMPILED: dict[str, Solver] = {
     "jaxhybrid": jaxhybrid,
     "optax L-BFGS": optax_lbfgs,
-    "optimistix BFGS": _on_gradient(optx.BFGS),
-    "optimistix L-BFGS": _on_gradient(optx.LBFGS),
+    "optimistix BFGS": functools.partial(_optimistix, "BFGS"),
+    "optimistix L-BFGS": functools.partial(_optimistix, "LBFGS"),
     "jax.scipy BFGS": jax_scipy,
 }
 ON_HOST: dict[str, Solver] = {

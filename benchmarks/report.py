@@ -68,11 +68,6 @@ def publish(name: str, *paragraphs: str, figure: Any = None) -> None:
         (DOCS / "images" / f"{name}.png").write_bytes((FOLDER / f"{name}.png").read_bytes())
 
 
-def by_version(name: str) -> str:
-    """A name of its own for each minor version of JAX, for figures that differ between them."""
-    return "{}-jax-{}.{}".format(name, *jax.__version_info__)
-
-
 def fill(page: Path, name: str, body: str) -> bool:
     """Put `body` between the page's markers for this name, if it has them."""
     start, end = f"<!-- figures: {name} -->", "<!-- end -->"

@@ -179,5 +179,5 @@ def main(parts: tuple[str, ...] = tuple(PARTS)) -> None:
     works = list(dict.fromkeys(work for work, _ in ratios))
     keys = sorted(ratios, key=lambda key: works.index(key[0]))
     rows = [(work, f"{n:,}", *(f"{ratio:.1f}" for ratio in ratios[work, n])) for work, n in keys]
-    name = report.by_version("speed") if parts == tuple(PARTS) else "speed-in-part"
+    name = "speed" if parts == tuple(PARTS) else "speed-in-part"
     report.publish(name, report.table(("Times faster", "Unknowns", *OBJECTIVES), rows))

@@ -77,4 +77,4 @@ def _lengths() -> list[Any]:
 
 def main() -> None:
     header = "Time ÷ the better pinned choice", "Shortest", "Longest", "Worst", "At"
-    report.publish(report.by_version("switch"), one_pass(), report.table(header, [*map(_fits, REPEATED), _lengths()]))
+    report.publish("switch", one_pass(), report.table(header, [*map(_fits, REPEATED), _lengths()]))

@@ -20,7 +20,7 @@ from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid.interop import as_optax, as_scipy
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "METHODS",

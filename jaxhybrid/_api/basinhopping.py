@@ -45,6 +45,7 @@ def basinhopping(
 
     `maxiter`, `maxfev` and `callback` apply to each solve; `nit`, `history` and `hess_inv` belong to that of the best
     minimum. The search is compiled unless `jit=False`, and one key gives one result on any number of threads.
+    The lanes share a `max_time`, by hopping in turns.
 
     Args:
         starts: As in `multistart`. How far apart they lie is the unit of the moves. For a single start that is taken

@@ -47,9 +47,9 @@ def test_the_readme_has_the_figures_of_the_manual():
     assert headline.tables() in headline.README.read_text(encoding="utf-8")
 
 
-def test_the_headline_takes_geometric_means_for_each_version(page):
+def test_the_headline_takes_geometric_means(page):
     def block(name, *rows):
-        return f"<!-- figures: {name}-jax-0.9 -->\n{report.table(*rows)}\n<sub>JAX 0.9.1, CPU.</sub>\n<!-- end -->\n"
+        return f"<!-- figures: {name} -->\n{report.table(*rows)}\n<sub>JAX 0.9.1, CPU.</sub>\n<!-- end -->\n"
 
     speeds = [[work, n, *ratios] for work in headline._SPEEDS.values() for n, ratios in ((2, (1, 2)), (10, (4, 32)))]
     first = block("first-answer", "abc", [["Geometric mean", 2.5, 0.9]])
