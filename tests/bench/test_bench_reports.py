@@ -248,8 +248,10 @@ def test_the_example():
     path = ROOT / "examples" / "new_coefficient.py"
     runs = runpy.run_path(str(path))["runs"]
     counts = {label: [run.nfev for run in runs if run.method == label] for label in ("cg", "cg-rmil")}
-    # Fletcher and Reeves's method can jam in short steps, and may then use up its iterations.
-    failed = [(run.method, run.status) for run in runs if not run.solved]
-    assert len(runs) == 36 and len(failed) <= 3 and set(failed) <= {("cg-fr", "MAXITER")}
+    # Fletcher and Reeves's method can jam in short steps, and may then use up its iterations. So may RMIL on Powell's
+    # singular function, where rounding decides whether it needs 2,000 of them or over 10,000.
+    failed = [run for run in runs if not run.solved]
+    assert len(runs) == 36 and len(failed) <= 4 and all(run.status == "MAXITER" for run in failed)
+    assert all(run.method == "cg-fr" or (run.method, run.problem) == ("cg-rmil", "powell-singular") for run in failed)
     assert sum(counts["cg-rmil"]) > 1.5 * sum(counts["cg"])  # β matters
     assert len(path.read_text().splitlines()) < 30
