@@ -73,14 +73,16 @@ class Judge:
             start, point, args = start.astype(float), point.astype(float), jax.device_put(cast(args, "float64"))
             f = float(self._exact(point, args)[0])
             # Where f can vanish, its size is at least the material share of its first value.
-            size = max(abs(f), share * abs(float(self._exact(start, args)[0])) if self._model.vanishes else 0)
+            least_size = share * abs(float(self._exact(start, args)[0])) if self._model.vanishes else 0
+            size = max(abs(f - self._model.constant), least_size)
             ruin = _RUINED * share * size
-            noise = max(min(scatter, ruin), float(np.spacing(np.array(size, dtype))))
+            noise = max(min(scatter, ruin), float(np.spacing(np.array(max(size, abs(f)), dtype))))
             sizes = np.maximum(np.abs(point), np.abs(start))
             if self._model.least:
                 gain = f - self._model.least(*map(np.asarray, args))
             else:
-                gain = f - self._lowest(point, args, np.where(sizes > 0, sizes, 1), share * size)
+                origins = [point, _vector(self._model.truth(*args))] if self._model.truth else [point]
+                gain = f - min(self._lowest(x, args, np.where(sizes > 0, sizes, 1), share * size) for x in origins)
 
         allowed = max(share, self._model.options.get("rtol", 0)) * size + noise
         if self._model.bottomless and self._model.bottomless(x):

@@ -1,7 +1,7 @@
 """Realistic models for the stopping benchmark, one file for each family.
 
 The numbers in a `draw` function describe an experiment (its size, true values and noise) and a rough first guess.
-None was chosen to suit a solver. The models in `held_out` test a change after it has been tuned on the others.
+None was chosen to suit a solver. The `HELD_OUT` models test a change after it has been tuned on the others.
 """
 
 from typing import Any
@@ -9,14 +9,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from benchmarks.models import assorted, awkward, curves, held_out, latent, learning, physics, regressions, series
+from benchmarks.models import (
+    assorted,
+    awkward,
+    curves,
+    degenerate,
+    held_out,
+    held_out_degenerate,
+    latent,
+    learning,
+    physics,
+    regressions,
+    series,
+)
 from benchmarks.models.model import Model, Objective
 
 TUNING: dict[str, Model] = (
     regressions.MODELS | series.MODELS | latent.MODELS | physics.MODELS | curves.MODELS | learning.MODELS
 )
-TUNING |= assorted.MODELS | awkward.MODELS
-HELD_OUT: dict[str, Model] = held_out.MODELS
+TUNING |= assorted.MODELS | awkward.MODELS | degenerate.MODELS
+HELD_OUT: dict[str, Model] = held_out.MODELS | held_out_degenerate.MODELS
 MODELS = TUNING | HELD_OUT
 
 

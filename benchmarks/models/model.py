@@ -18,7 +18,7 @@ Draw = tuple[Any, tuple[Any, ...]]  # x0 and args, in NumPy's float64; their sha
 class Model(NamedTuple):
     """`fun(x, *args)` as a user would write it, and `draw`, which makes one start and one data set.
 
-    The last four fields tell the judge what no numerical search can find out. The solver never sees them.
+    The fields from `least` on tell the judge what no numerical search can find out. The solver never sees them.
     """
 
     fun: Objective
@@ -29,6 +29,8 @@ class Model(NamedTuple):
     vanishes: bool = False  # f can tend to 0, so that |f| is no measure of its size
     stable: Objective | None = None  # the same f, for a `fun` that cancels even in float64
     bottomless: Callable[[Any], bool] | None = None  # whether f falls without limit from this x
+    truth: Callable[..., Any] | None = None  # for these `args`, a point in the basin that every run should reach
+    constant: float = 0.0  # a term of f that is no part of its size
 
 
 @functools.cache
