@@ -26,6 +26,8 @@ _VARIANTS = {
 }
 # A gain is material beyond this share of |f|, plus its square for a minimum at zero.
 _MATERIAL = {"float64": 1e-6, "float32": 1e-3}
+# A Hessian with a unit diagonal is positive definite beyond doubt if its least eigenvalue exceeds this.
+_REGULAR = 1e-10
 
 
 def verdicts(case: Case) -> Iterator[tuple[tuple[str, str], str]]:
@@ -53,14 +55,19 @@ def verdicts(case: Case) -> Iterator[tuple[tuple[str, str], str]]:
 
 
 def _is_stationary(case: Case, x: np.ndarray, dtype: str) -> bool:
-    """Newton's step is lost in the rounding of x; or it goes nowhere, and x is a saddle."""
+    """Newton's step is lost in the rounding of x; or it goes nowhere, and x is a saddle or a strict minimum.
+
+    From those, a further run may still find another basin.
+    """
     g, hessian = map(np.asarray, jax.jit(lambda x: (jax.grad(case.fun)(x), jax.hessian(case.fun)(x)))(x))
     if not np.isfinite(hessian).all():
         return False
     unit = 1 / np.sqrt(np.abs(np.diag(hessian)) + 1e-300)
     step = np.abs(unit * np.linalg.lstsq(unit[:, None] * hessian * unit, unit * g)[0])
     saddle = np.linalg.eigvalsh(hessian)[0] < 0 and np.all(step <= _MATERIAL[dtype] * (1 + np.abs(x)))
-    return bool(saddle or np.all(step <= 16 * np.finfo(dtype).eps * np.abs(x)))
+    is_regular = np.linalg.eigvalsh(unit[:, None] * hessian * unit)[0] > _REGULAR
+    minimum = is_regular and np.all(step <= _MATERIAL[dtype] * np.maximum(np.abs(x), unit))
+    return bool(saddle or minimum or np.all(step <= 16 * np.finfo(dtype).eps * np.abs(x)))
 
 
 def main(cases: Sequence[Case]) -> None:

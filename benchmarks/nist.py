@@ -27,10 +27,15 @@ def _scipy(**options: float) -> Callable[[Case], Any]:
     return solve
 
 
+def _through_scipy(case: Case) -> Any:
+    return scipy.optimize.minimize(jax.jit(jax.value_and_grad(case.fun)), case.x0, jac=True, method=jh.as_scipy())
+
+
 _SOLVERS = {
     "jaxhybrid, `gtol=1e-12`": _ours(gtol=1e-12),
     "SciPy BFGS, `gtol=1e-12`": _scipy(gtol=1e-12, maxiter=100_000),
     "jaxhybrid, defaults": _ours(),
+    "`as_scipy`, defaults": _through_scipy,
     "SciPy BFGS, defaults": _scipy(),
 }
 

@@ -7,6 +7,7 @@ A run's tail is its evaluations divided by those it took for f to come within it
 import argparse
 import ast
 import functools
+import importlib
 import itertools
 import sys
 from collections.abc import Sequence
@@ -19,7 +20,6 @@ import jaxhybrid as jh
 from benchmarks import report
 from benchmarks.judge import MATERIAL, Finding, Judge
 from benchmarks.models import HELD_OUT, MODELS, TUNING, problem
-from jaxhybrid._solver.check import yardsticks
 
 DTYPES, PARTS = tuple(MATERIAL), ("Tuning", "Held out")
 # The only setting that is neither a default nor the model's. It ends runaway runs, at far more than any model's median.
@@ -224,12 +224,17 @@ def main(verbose: bool = False) -> None:
 
 
 def _set_constant(assignment: str) -> None:
-    name, _, value = assignment.partition("=")
-    if not hasattr(yardsticks, name):
-        raise argparse.ArgumentTypeError(f"the rule has no constant {name!r}")
+    path, _, value = assignment.partition("=")
+    home, _, name = path.partition(".")
+    try:
+        old = getattr(importlib.import_module(f"jaxhybrid._solver.check.{home}"), name)
+    except (ImportError, AttributeError):
+        raise argparse.ArgumentTypeError(f"the rule has no constant {path!r}") from None
+    new = ast.literal_eval(value)
+    new = type(old)(*new) if isinstance(old, tuple) else new
     for title, module in sys.modules.items():
-        if title.startswith("jaxhybrid._solver") and hasattr(module, name):
-            setattr(module, name, ast.literal_eval(value))
+        if title.startswith("jaxhybrid._solver") and getattr(module, name, None) is old:
+            setattr(module, name, new)
 
 
 def _command() -> None:
@@ -242,7 +247,7 @@ def _command() -> None:
     parser.add_argument("--models", metavar="A,B", help=f"only these, such as {', '.join(TUNING)}")
     parser.add_argument("--seeds", type=int, metavar="N", help="runs of each model, in place of its own number")
     parser.add_argument("--dtype", choices=DTYPES)
-    parser.add_argument("--set", type=_set_constant, metavar="NAME=VALUE", help="another value for a constant")
+    parser.add_argument("--set", type=_set_constant, metavar="MODULE.NAME=VALUE", help="another value for a constant")
     parser.add_argument("--verbose", action="store_true", help="show each failure, false success and long tail")
     options = parser.parse_args()
 

@@ -16,6 +16,7 @@ from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._solver.state import State
+from jaxhybrid._solver.transition import at_rest
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import Limits
@@ -93,11 +94,13 @@ def _types(tree: Any) -> list[str]:
 
 
 def _blank(loop: Loop, inputs: Inputs) -> State:
-    return _state(loop, inputs, loop.begin(loop.prepare(inputs)))
+    prepared = loop.prepare(inputs)
+    return _state(loop, prepared, loop.begin(prepared))
 
 
 def _state(loop: Loop, inputs: Inputs, carry: Carry) -> State:
-    return carry.state._replace(x=loop.objective.layout.unravel(carry.state.x))
+    state = at_rest(inputs.method, carry.state)
+    return state._replace(x=loop.objective.layout.unravel(state.x))
 
 
 def _advance(loop: Loop, inputs: Inputs, iterations: Any, jit: bool | None) -> State:

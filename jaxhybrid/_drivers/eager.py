@@ -122,12 +122,13 @@ class Run:
                 made, state = self._stretch(iteration.nit, passes, timer)
                 with on_numpy():
                     paused = not is_going(state, iteration)
+                    at_home = state.at_home()
                 passes = self._next_stretch(made, passes, timer)
                 if not (passes or state.done):
                     status = Status.MAXTIME
                 stepped = self.nit > seen and (paused or not passes)
                 seen = self.nit if stepped else seen
-                if watcher is not None and watcher(watcher.view(self.carry.state), stepped, state.done or not passes):
+                if watcher is not None and watcher(watcher.view(at_home), stepped, state.done or not passes):
                     status = Status.STOPPED
                 if state.done or (paused and not each_step):
                     break
@@ -171,4 +172,7 @@ class Run:
 def _counts_on_host(carry: Carry) -> State:
     state = carry.state
     status, phase, nit, nfev = on_host((state.status, state.phase, state.nit, state.nfev))
-    return state._replace(status=status, phase=phase, nit=nit, nfev=nfev)
+    state = state._replace(status=status, phase=phase, nit=nit, nfev=nfev)
+    if state.check is None:
+        return state
+    return state.with_check(opinion=state.check.opinion._replace(is_away=on_host(state.is_away)))

@@ -129,10 +129,12 @@ class Loop:
         )
 
     def end(self, carry: Carry) -> Outcome:
-        state, check, eps = carry.state, carry.state.check, self.objective.eps
+        state = carry.state.at_home()
+        findings = state.findings
+        eps = self.objective.eps
         converged, f = state.status == int(Status.CONVERGED), abs(state.fun)
-        checked = (converged | (state.status == int(Status.NO_PROGRESS))) & (check.reason >= int(Reason.SETTLED))
-        at_most = xp.where(xp.is_among(check.reason, (Reason.ZERO, Reason.CREPT)), f, math.inf)
+        checked = (converged | (state.status == int(Status.NO_PROGRESS))) & Reason.is_verdict(findings.reason)
+        at_most = xp.where(xp.is_among(findings.reason, (Reason.ZERO, Reason.CREPT)), f, math.inf)
         return Outcome(
             x=state.x,
             fun=state.fun,
@@ -142,11 +144,11 @@ class Loop:
             status=state.status,
             nit=state.nit,
             nfev=state.nfev,
-            asymptote=check.asymptote & converged,
+            asymptote=findings.asymptote & converged,
             at_floor=is_at_floor(eps, state),
-            reason=check.reason,
-            remaining=xp.where(checked, xp.minimum(check.remaining, at_most), float(self.padding)),
-            noise=xp.where(checked, xp.maximum(check.noise, eps * f), float(self.padding)),
+            reason=findings.reason,
+            remaining=xp.where(checked, xp.minimum(findings.remaining, at_most), float(self.padding)),
+            noise=xp.where(checked, xp.maximum(findings.noise, eps * f), float(self.padding)),
             history=carry.history,
             on_bounds=state.bounds and on_bounds(state.x, state.bounds.lower, state.bounds.upper),
         )

@@ -34,8 +34,8 @@ THE_END = Until()
 
 def is_going(state: State, until: Until) -> Array:
     going = state.running
-    if until.nit is not None:  # a check belongs to the iteration before it
-        going &= (state.nit < until.nit) | ~state.is_in(Phase.SEARCH, Phase.NUDGE)
+    if until.nit is not None:  # a check belongs to the iteration before it, and a second opinion to the next
+        going &= (state.nit < until.nit) | ~state.is_in(Phase.SEARCH, Phase.NUDGE, Phase.DEPART) | state.is_away
     return going if until.nfev is None else going & (state.nfev < until.nfev)
 
 
@@ -57,14 +57,14 @@ def answered(method: Method, carry: Carry, until: Until, x: Array, f: Array, g: 
         state = advance(method, carry.ended(waiting, Status.STOPPED).state, x, f, g, aux, _in_every_lane)
         state = state._replace(status=xp.code(waiting, before.status, state.status))
     if history is not None:
-        history = record(history, state, before.x, (before.nfev == 0) | (state.nit > before.nit))
+        history = record(history, state, before.at_home().x, (before.nfev == 0) | (state.nit > before.nit))
     return Carry(xp.placed_like(x, state), history)
 
 
 def _in_every_lane(state: State, point: Point, accepted: Array, accept: Accept, retry: Retry) -> State:
     """Both outcomes of a trial. A lane that stays makes a step of zero, so that H needs no select."""
-    running, here = state.running, Point(*(getattr(state, name) for name in Point._fields))
+    running = state.running
     state = state._replace(nfev=state.nfev + (running & ~state.is_in(Phase.STALLED)).astype(state.nfev.dtype))
     stayed = xp.select(running, retry(state), state)
-    moved = accept(state, xp.select(accepted & running, point, here))
+    moved = accept(state, xp.select(accepted & running, point, state.point))
     return xp.select(accepted & running, moved, stayed._replace(H=moved.H))

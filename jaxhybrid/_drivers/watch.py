@@ -48,7 +48,7 @@ class Watcher:
         self.callback, self.bar = callback, Bar("it") if progress else None
 
     def view(self, state: State) -> tuple[Any, ...]:
-        """What it needs of a state."""
+        """What it needs of a state that is at home."""
         return state.nit, state.fun, state.gnorm, *((None, None) if self.callback is None else (state.x, state.whole_g))
 
     def __call__(self, view: tuple[Any, ...], stepped: Any, last: Any) -> np.bool_:
@@ -90,7 +90,9 @@ def watched(loop: Loop, inputs: Inputs, watcher: Watcher | None, clock: Clock | 
         require_cpu_backend()
         state = carry.state
         stepped = (state.nit > nit) & ~is_going(state, iteration)
-        stop = io_callback(watcher, jax.ShapeDtypeStruct((), jnp.bool_), watcher.view(state), stepped, state.done)
+        stop = io_callback(
+            watcher, jax.ShapeDtypeStruct((), jnp.bool_), watcher.view(state.at_home()), stepped, state.done
+        )
         return carry.ended(stop, Status.STOPPED), clock, jnp.where(stepped, state.nit, nit)
 
     def run(inputs: Inputs, clock: Clock | None) -> tuple[Carry, Clock | None]:

@@ -1,4 +1,4 @@
-"""Format 2, frozen: the records inside a state that have changed since. The state itself had today's fields."""
+"""Format 2, frozen: the records inside a state that have changed since. The state itself had format 3's fields."""
 
 import collections
 from typing import Any

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhybrid._formats import format2
+from jaxhybrid._formats import format2, format3
 
-FORMAT = 3
+FORMAT = 4
 
 Fields = dict[str, Any]
 
-# Today's class of each kind of record. `records.stored` fills it.
-KINDS: dict[str, Any] = {}
+# Today's class of each kind of record. `records.stored` fills it. A check is no longer stored, so one that is read
+# stays in format 3 until its state is migrated.
+KINDS: dict[str, Any] = {"Check": format3.Check}
 
 
 def migrated(kind: str, version: int, fields: Fields) -> Fields:
@@ -82,6 +83,41 @@ def _result_from_2(fields: Fields) -> Fields:
     return fields | {"remaining": unknown, "noise": unknown, "_reason": xp.zeros_like(fields["status"])}
 
 
+def _state_from_3(fields: Fields) -> Fields:
+    """What outlives a check is kept. A run that has not ended is checked afresh, as if its unknowns had not moved."""
+    check = fields.pop("check")
+    phase = fields["phase"]
+    xp = _library_of(phase)
+    if isinstance(marks := fields["marks"], format3.Progress):  # from a template
+        marks = KINDS["Progress"](**migrated("Progress", 3, marks._asdict()))
+    converged, no_progress = 0, 4
+    has_ended = (fields["status"] == converged) | (fields["status"] == no_progress)
+    findings = KINDS["Findings"](
+        least_sizes=check.least_sizes,
+        units=check.units,
+        travel=xp.zeros_like(check.z),
+        move=xp.zeros_like(check.z),
+        is_unexplored=xp.zeros_like(check.cancels),
+        begins_short=xp.zeros_like(check.cancels),
+        responds=xp.ones_like(check.z, bool),
+        noise=check.noise,
+        variation=check.variation,
+        cancels=check.cancels,
+        asymptote=check.asymptote,
+        remaining=check.gain + xp.minimum(check.flat_gain, check.left),
+        reason=check.reason * has_ended,
+    )
+    survey, stalled = 5, 9  # the codes of the check's phases lie from the one to the other
+    phase = xp.where((phase >= survey) & (phase < stalled), xp.full_like(phase, stalled), phase)
+    return fields | {"findings": findings, "marks": marks, "phase": phase, "format": fields["format"] + 1}
+
+
+def _progress_from_3(fields: Fields) -> Fields:
+    """The next iteration will count as a fall."""
+    f0 = fields["f0"]
+    return fields | {"f_fall": f0.copy(), "extent_fall": _library_of(f0).zeros_like(f0)}
+
+
 def _library_of(array: Any) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
@@ -94,4 +130,6 @@ _MIGRATIONS: dict[tuple[str, int], Callable[[Fields], Fields]] = {
     ("Progress", 2): _progress_from_2,
     ("Bounds", 2): lambda fields: fields | {"inset": fields["free"] & False},
     ("Result", 2): _result_from_2,
+    ("State", 3): _state_from_3,
+    ("Progress", 3): _progress_from_3,
 }

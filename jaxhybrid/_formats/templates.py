@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxhybrid._formats import format1, format2
+from jaxhybrid._formats import format1, format2, format3
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._formats.records import load
 
@@ -20,7 +20,9 @@ def as_in_format(method: Any, version: int | None) -> Any:
 
 def in_format(state: Any, version: int | None) -> Any:
     """The state of a run that has made no step, as a template for checkpoints of that format."""
-    return state if version in (None, FORMAT) else {1: _in_format_1, 2: _in_format_2}[version](state)
+    if version is None or version == FORMAT:
+        return state
+    return {1: _in_format_1, 2: _in_format_2, 3: _in_format_3}[version](state)
 
 
 def _in_format_1(state: Any) -> Any:
@@ -39,11 +41,20 @@ def _in_format_1(state: Any) -> Any:
 
 def _in_format_2(state: Any) -> Any:
     zero, count, zeros = state.alpha, state.nit, state.d_prev
-    return state._replace(
+    return _with_fields_of(state, format3.State)._replace(
         check=format2.blank_check(zeros, zero, count),
         marks=_with_fields_of(state.marks, format2.Progress)._replace(fallback=count - 1),
         bounds=state.bounds and _with_fields_of(state.bounds, format2.Bounds),
         format=count + 2,
+    )
+
+
+def _in_format_3(state: Any) -> Any:
+    check = format3.blank_check(zeros=state.d_prev, zero=state.alpha, count=state.nit)
+    return _with_fields_of(state, format3.State)._replace(
+        check=check._replace(least_sizes=state.findings.least_sizes),
+        marks=_with_fields_of(state.marks, format3.Progress),
+        format=state.nit + 3,
     )
 
 
@@ -55,6 +66,6 @@ def upgraded(state: Any) -> Any:
     """A state in today's format. Anything but a state of an older one comes back as it is."""
     if isinstance(state, format1.State):
         return load("State", 1, state._asdict() | {"search": load("Search", 1, state.search._asdict())})
-    if isinstance(state, tuple) and isinstance(getattr(state, "check", None), format2.Check):
-        return load("State", 2, state._asdict())  # type: ignore[attr-defined]
+    if isinstance(state, format3.State):
+        return load("State", 2 if isinstance(state.check, format2.Check) else 3, state._asdict())
     return state

@@ -4,19 +4,37 @@ from jax import Array
 
 from jaxhybrid._arrays import dot, largest, norm, xp
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver.check.yardsticks import CHANCE, CLEARLY, LENIENT, RESOLUTION, share
+from jaxhybrid._solver.precision import NO_STEP
 from jaxhybrid._solver.state import Advice, Phase, Point, Progress, State
 from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid.linesearch._search import Sample
 
 # At its rounding floor ‖g‖ scatters over two to three decades from one try to the next (CUTEst's ARGLINC).
-_SCATTER, _TRIES = 300, 30
-# The iterations that a run may go without progress, and the least change that counts as that, in units of ε.
-_PATIENCE, _ROUNDINGS = 50, 8
+# So a run that has come within this factor of `gtol` gets this many tries.
+_SCATTER = 300
+_TRIES = 30
+# A run may go this many iterations without progress, and one more for every so many that it has made.
+_PATIENCE = 50
+_ITERATIONS_PER_PATIENCE = 4
+# In one of those tries it may go this many.
+_PATIENCE_NEAR_GTOL = 10
+# The least change that counts, of f or of x, in units of ε.
+_ROUNDINGS = 8
+# Rounding explains a gradient that would change f by ε^(1/3) of itself over one size, but by no more than this share.
+_MOST_AT_FLOOR = 1e-3
 
 FIRST_REASON = Reason.GTOL
 LOOKS_INSIDE_BOUNDS = False
 STALLS_IN_NOISE = True  # where a pair says nothing of the scale of H
+
+
+def scratch(state: State) -> None:
+    """This rule needs none."""
+
+
+def resumed(method: Method, state: State) -> State:
+    """The run may have been under the other rule, and about to ask for a second opinion."""
+    return state._replace(phase=xp.code(state.is_in(Phase.DEPART), Phase.STALLED, state.phase))
 
 
 def after_pass(method: Method, state: State) -> State:
@@ -36,7 +54,8 @@ def _meets(method: Method, gnorm: Array) -> Array:
 
 def after_step(method: Method, state: State) -> tuple[State, Array]:
     marks = xp.select(_improves(method, state, state.marks.f, state.marks.gnorm), _marked(state), state.marks)
-    patience = xp.code(_is_near(method, marks), CLEARLY, _PATIENCE + xp.quotient(state.nit, CHANCE))
+    usual_patience = _PATIENCE + xp.quotient(state.nit, _ITERATIONS_PER_PATIENCE)
+    patience = xp.code(_is_near(method, marks), _PATIENCE_NEAR_GTOL, usual_patience)
     return state._replace(marks=marks), (state.nit - marks.nit > patience) & method.safeguarded
 
 
@@ -44,24 +63,29 @@ def after_stall(method: Method, state: State, point: Point, ready: Array) -> Sta
     def retry_or_end(state: State) -> State:
         marks = _marked(state)
         stuck = ~_improves(method, state, marks.f_stall, marks.gnorm_stall)
-        lowest = xp.minimum(state.fun, marks.f_stall), xp.minimum(state.gnorm, marks.gnorm_stall)
-        marks = marks._replace(f_stall=lowest[0], gnorm_stall=lowest[1], stalls=marks.stalls + 1)
+        marks = marks._replace(
+            f_stall=xp.minimum(state.fun, marks.f_stall),
+            gnorm_stall=xp.minimum(state.gnorm, marks.gnorm_stall),
+            stalls=marks.stalls + 1,
+        )
         failure = xp.code(is_at_floor(method.stopping.eps, state), Status.PRECISION, Status.NO_PROGRESS)
         status = xp.code((~stuck | _is_near(method, marks)) & method.safeguarded, Status.RUNNING, failure)
         return state._replace(marks=marks, status=status, phase=xp.int32(Phase.RESTART))
 
-    return xp.when(
-        state.is_in(Phase.STALLED, Phase.SURVEY, Phase.PROBE, Phase.SCOUT) & state.running, retry_or_end, state
-    )
+    return xp.when(state.is_in(Phase.STALLED) & state.running, retry_or_end, state)
+
+
+def after_restart(state: State) -> State:
+    return state
 
 
 def advice(method: Method, state: State) -> Advice:
     """Near `gtol`, what is left of the gradient is chance. So x is nudged by a few roundings, further each time."""
-    eps, size, near = method.stopping.eps, state.sizes, _is_near(method, state.marks)
-    length, downhill = (
-        xp.where(near, _ROUNDINGS * eps * state.marks.stalls.astype(size.dtype), eps**0.5),
-        -state.g * size,
-    )
+    eps = method.stopping.eps
+    size = state.sizes
+    near = _is_near(method, state.marks)
+    length = xp.where(near, _ROUNDINGS * eps * state.marks.stalls.astype(size.dtype), eps**0.5)
+    downhill = -state.g * size
     d = length * (downhill / largest(downhill)) * size
     return Advice(
         d,
@@ -74,10 +98,11 @@ def advice(method: Method, state: State) -> Advice:
 
 def is_at_floor(eps: float, state: State) -> Array:
     """Whether rounding explains the gradient that is left: it is small beside f, or the last digits of x explain f."""
-    steepness, f = dot(abs(state.g), state.sizes), abs(state.fun)
-    return (steepness <= min(LENIENT, eps ** (1 / 3)) * f) | (
-        (f <= share(RESOLUTION, eps) * steepness) & (state.nit > 0)
-    )
+    f = abs(state.fun)
+    steepness = dot(abs(state.g), state.sizes)
+    is_small_beside_f = steepness <= min(_MOST_AT_FLOOR, eps ** (1 / 3)) * f
+    last_digits_explain_f = (f <= NO_STEP.at(eps) * steepness) & (state.nit > 0)
+    return is_small_beside_f | last_digits_explain_f
 
 
 def _is_near(method: Method, marks: Progress) -> Array:

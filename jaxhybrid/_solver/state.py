@@ -6,18 +6,16 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import Number, at_most, norm, xp
+from jaxhybrid._arrays import Number, norm, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.method import Method
-from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.bounds import Bounds, with_kink
-from jaxhybrid._solver.status import Status
+from jaxhybrid._solver.scratch import Check
+from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid.linesearch import Search
 
 # An unknown keeps this share of its start as its size, until a survey has measured that.
 _SHARE_OF_START = 0.01
-# An exponential tail keeps about this share of what its slope promises over the distance that it has come.
-_FADING = 0.03
 
 
 class Phase(enum.IntEnum):
@@ -29,6 +27,7 @@ class Phase(enum.IntEnum):
     WARM_START = 3  # x0, with a given H
     NUDGE = 4  # a point that the stopping rule has chosen, which is taken unless it is higher
     SURVEY = 5  # a short move of every unknown, which shows their sizes and the noise of f
+    DEPART = 6  # the start of a solve for a second opinion
     PROBE = 7  # a short move that gives one product with the Hessian
     SCOUT = 8  # a long move, to where the Hessian cannot see
 
@@ -36,22 +35,10 @@ class Phase(enum.IntEnum):
     STALLED = 9
     NEXT_PROBE = 10
     NEXT_RAY = 11
-    VERDICT = 12
+    VERDICT = 12  # the run ends with its last verdict, unless that needs a second opinion
     DESCEND = 13  # begin a search along −Hg, with an H that is scaled to this gradient
     RESTART = 14  # begin a search as the stopping rule advises
-
-
-class Ray(enum.IntEnum):
-    """Where the scouts look, in this order. Each odd one is the opposite of the one before."""
-
-    IDLE = 0  # the unknowns that f hardly depends on: downhill, or towards zero if they have no slope
-    IDLE_BEHIND = 1
-    SOFT = 2  # where H is largest, away from the start
-    SOFT_BEHIND = 3
-
-    @staticmethod
-    def is_behind(ray: Array) -> Array:
-        return (ray & 1) == 1
+    NEXT_SIDE = 15  # of a second opinion
 
 
 class Point(NamedTuple):
@@ -70,9 +57,9 @@ class Progress(NamedTuple):
     """What later points are measured against."""
 
     x0: Array
-    f0: Array  # no accepted point is higher
+    f0: Array  # no iterate is higher
     gnorm0: Array  # the ‖g‖ that the first H was scaled to; inf if H was given
-    f: Array  # f and ‖g‖ when the run last made progress, and the counts then
+    f: Array  # f, ‖g‖ and the counts when the run last made progress
     gnorm: Array
     nit: Array
     nfev: Array
@@ -81,12 +68,33 @@ class Progress(NamedTuple):
     stalls: Array
     strides: Array  # long steps in a row that have promised little
     quiet_until: Array  # before this many evaluations, the hope of being done is no reason for another check
+    f_fall: Array  # f and the largest |x| where f last fell by a share of its whole drop
+    extent_fall: Array
 
     @staticmethod
     def at_start(x: Array, f: Array, gnorm: Array) -> "Progress":
-        never, count = xp.full_like(f, inf), xp.int32(0)
-        stalls = {"f_stall": never, "gnorm_stall": never, "stalls": count, "strides": count, "quiet_until": count}
-        return Progress(x0=x, f0=f, gnorm0=gnorm, f=f, gnorm=gnorm, nit=count, nfev=count, **stalls)
+        never = xp.full_like(f, inf)
+        count = xp.int32(0)
+        return Progress(
+            x0=x,
+            f0=f,
+            gnorm0=gnorm,
+            f=f,
+            gnorm=gnorm,
+            nit=count,
+            nfev=count,
+            f_stall=never,
+            gnorm_stall=never,
+            stalls=count,
+            strides=count,
+            quiet_until=count,
+            f_fall=f,
+            extent_fall=xp.zeros_like(f),
+        )
+
+    @property
+    def was_given_H(self) -> Array:
+        return self.gnorm0 == inf
 
 
 def first_sizes(x0: Array) -> Array:
@@ -95,55 +103,42 @@ def first_sizes(x0: Array) -> Array:
 
 
 @stored
-class Check(NamedTuple):
-    """What has been found out about the point where a run without a `gtol` last stalled."""
+class Findings(NamedTuple):
+    """What a run without a `gtol` keeps from one check to the next. The vectors have an entry for each unknown."""
 
-    # From the survey
-    least_sizes: Array  # an unknown's size is this or |x|, whichever is larger
-    lengths: Array  # how far a probe may move each unknown
-    units: Array  # the squares of these are a rough diagonal of the inverse Hessian
-    freedom: Array  # how far each might yet have to go; zero if the probes leave it alone
-    stakes: Array  # by how much each would change f over its size
-    cancels: Array  # the effects of their moves have all but cancelled
+    least_sizes: Array  # its size is this or |x|, whichever is larger
+    units: Array  # their squares are a rough diagonal of the inverse Hessian
+    travel: Array  # the sum of the squares of its steps, each as a share of its size
+    responds: Array  # f would change more than weakly if it moved by its size
+    move: Array  # how far a second opinion would move it; all zero if the verdict needs none
+    is_unexplored: Array  # the run has never moved in some direction
+    begins_short: Array  # that opinion would try short moves first
     noise: Array  # of f
     variation: Array  # by how much the curvature would change f, if every unknown moved by its size
-    error: Array  # of the trapezoid rule, in a survey that is being repeated
-    wrong: Array  # f has a slope that the gradient lacks
-    steepest: Array  # the most that the gradient at any point of this check could change f, over one size
-    # From the probes
-    z: Array  # Newton's step so far
-    r: Array  # the gradient of the quadratic model there
-    turn: Array  # the last probe's change of the gradient, over its curvature
-    gain: Array  # the decrease of the model at z
-    flat_gain: Array  # the most that the slope promises along a flat direction
-    left: Array  # the smallest bound so far on what r could add to it
-    flats: Array  # how many probes found no minimum within one size
-    # From the scouts
-    ray: Array
-    level_at: Array  # the farthest look along this ray where f was level, and the nearest where it was not
-    higher_at: Array
-    rise: Array  # of f a whole size ahead, if that counts as level; else inf
+    cancels: Array  # the effects of the unknowns' moves have all but cancelled
     asymptote: Array
-    looks: Array  # the evaluations in this phase, or on this ray; below zero while probes across a symmetry are owed
+    remaining: Array  # the decrease of f that is estimated to be left
     reason: Array  # the verdict
 
-    @property
-    def remaining(self) -> Array:
-        """The decrease of f that is estimated to be left."""
-        flat = xp.minimum(self.flat_gain, self.left)
-        return self.gain + xp.where(self.asymptote, _FADING * flat, flat)
-
     @staticmethod
-    def at_start(x: Array) -> "Check":
-        zeros, zero, no, count = xp.zeros_like(x), xp.zeros((), x.dtype), xp.bool_(False), xp.int32(0)
-        fields = dict.fromkeys(Check._fields, zero) | dict.fromkeys(("lengths", "units", "freedom", "stakes"), zeros)
-        fields |= dict.fromkeys(("cancels", "wrong", "asymptote"), no) | {"looks": count, "reason": count}
-        return Check(**fields | {"least_sizes": _SHARE_OF_START * first_sizes(x), "r": zeros}).before_probes()
-
-    def before_probes(self) -> "Check":
-        zeros, zero, unknown = xp.zeros_like(self.r), xp.zeros_like(self.gain), xp.full_like(self.gain, inf)
-        check = self._replace(z=zeros, turn=zeros, gain=zero, flat_gain=zero, left=unknown, flats=xp.int32(0))
-        return check._replace(steepest=zero, ray=xp.int32(-1), rise=unknown)
+    def at_start(x: Array) -> "Findings":
+        zeros = xp.zeros_like(x)
+        zero = xp.zeros((), x.dtype)
+        return Findings(
+            least_sizes=_SHARE_OF_START * first_sizes(x),
+            units=zeros,
+            travel=zeros,
+            responds=zeros == 0,
+            move=zeros,
+            is_unexplored=xp.bool_(False),
+            begins_short=xp.bool_(False),
+            noise=zero,
+            variation=zero,
+            cancels=xp.bool_(False),
+            asymptote=xp.bool_(False),
+            remaining=zero,
+            reason=xp.int32(Reason.UNKNOWN),
+        )
 
 
 class Advice(NamedTuple):
@@ -176,7 +171,7 @@ class State(NamedTuple):
     g_prev: Array
     alpha: Array  # the last step was alpha · d_prev
     search: Search
-    check: Check
+    findings: Findings
     marks: Progress
     phase: Array
     nit: Array
@@ -184,6 +179,7 @@ class State(NamedTuple):
     status: Array
     format: Array
     bounds: Bounds | None = None  # with these, `g` and `gnorm` are those of the projected gradient
+    check: Any = None  # a `Check` inside the loop of a run without a `gtol`. A caller's state has none
 
     @property
     def done(self) -> Array:
@@ -196,7 +192,7 @@ class State(NamedTuple):
     @property
     def sizes(self) -> Array:
         """Of the unknowns."""
-        return xp.maximum(abs(self.x), self.check.least_sizes)
+        return xp.maximum(abs(self.x), self.findings.least_sizes)
 
     @property
     def drop(self) -> Array:
@@ -207,28 +203,45 @@ class State(NamedTuple):
     def whole_g(self) -> Array:
         return self.g if self.bounds is None else self.bounds.g
 
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.fun, self.g, self.gnorm, self.aux, self.bounds)
+
+    @property
+    def is_away(self) -> Array:
+        """Whether its point is that of a second opinion's solve, which no caller may see."""
+        return xp.bool_(False) if self.check is None else self.check.opinion.is_away
+
+    def at_home(self) -> "State":
+        """With the run's last iterate as its point."""
+        if self.check is None:
+            return self
+        return self._replace(**xp.select(self.is_away, self.check.opinion.home, self.point)._asdict())
+
     def is_in(self, *phases: Phase) -> Array:
         return xp.is_among(self.phase, phases)
+
+    def with_findings(self, **changes: Any) -> "State":
+        return self._replace(findings=self.findings._replace(**changes))
+
+    def with_marks(self, **changes: Any) -> "State":
+        return self._replace(marks=self.marks._replace(**changes))
+
+    def with_check(self, **parts: Any) -> "State":
+        check: Check = self.check
+        return self._replace(check=check._replace(**parts))
 
 
 def search_along(method: Method, state: State, d: Array, slope: Array, t: Number, phase: Phase | Array) -> State:
     """Begin a search from the current point, with the first trial t."""
     t_max = method.search.t_max
-    if method.stopping.max_step is not None:
-        t_max = xp.minimum(t_max, method.stopping.max_step / norm(d))
-    search, bounds = Search.begin(state.fun, slope, t, t_max), with_kink(state.bounds, state.x, d)
-    return state._replace(d=d, search=search, phase=xp.int32(phase), bounds=bounds)
+    if method.stopping.max_step is not None:  # the whole way of a second opinion may become one step
+        t_max = xp.minimum(t_max, (method.stopping.max_step - norm(state.x - state.at_home().x)) / norm(d))
+    search = Search.begin(state.fun, slope, t, t_max)
+    return state._replace(d=d, search=search, phase=xp.int32(phase), bounds=with_kink(state.bounds, state.x, d))
 
 
-def within_reach(stop: Stopping, state: State) -> State:
-    """A scout goes no further than `max_step`, since the run may follow it."""
-    if stop.max_step is None:
-        return state
-    t = xp.where(state.is_in(Phase.SCOUT), at_most(stop.max_step / norm(state.d), state.search.t), state.search.t)
-    return state._replace(search=state.search._replace(t=t))
-
-
-def look_at(state: State, d: Array, t: Number, phase: Phase | Array, **found: Any) -> State:
-    """Ask for an evaluation at x + td, with x staying put. `found` are fields of the check."""
+def look_at(state: State, d: Array, t: Number, phase: Phase | Array) -> State:
+    """Ask for an evaluation at x + td, with x staying put."""
     search = state.search._replace(t=xp.asarray(t, state.fun.dtype))
-    return state._replace(d=d, search=search, phase=xp.int32(phase), check=state.check._replace(**found))
+    return state._replace(d=d, search=search, phase=xp.int32(phase))

@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
 
 
 class Reason(enum.IntEnum):
-    """The test that ended a run. From `ROUGH` on they are failures."""
+    """The test that ended a run."""
 
     UNKNOWN = 0
     GTOL = 1
@@ -50,10 +50,25 @@ class Reason(enum.IntEnum):
     ROUGH = 9
     UNREALISED = 10
     CREEPING = 11
+    CONFIRMED = 12
+    FLAT = 13
+    HIDDEN = 14
+
+    @staticmethod
+    def is_verdict(reason: Array) -> Array:
+        """Whether a check has given it."""
+        return reason >= int(Reason.SETTLED)
+
+    @staticmethod
+    def is_failure(reason: Array) -> Array:
+        return xp.is_among(reason, _FAILURES)
 
     @staticmethod
     def status_of(reason: Array) -> Array:
-        return xp.code(reason < int(Reason.ROUGH), Status.CONVERGED, Status.NO_PROGRESS)
+        return xp.code(Reason.is_failure(reason), Status.NO_PROGRESS, Status.CONVERGED)
+
+
+_FAILURES = Reason.ROUGH, Reason.UNREALISED, Reason.CREEPING, Reason.FLAT, Reason.HIDDEN
 
 
 def message(
@@ -68,7 +83,7 @@ def message(
     if asymptote:
         return _ASYMPTOTE
     text = _AT_FLOOR if at_floor and status in (Status.MAXITER, Status.MAXFEV, Status.MAXTIME) else _MESSAGES[status]
-    if status == (Status.CONVERGED if reason < Reason.ROUGH else Status.NO_PROGRESS):
+    if status == (Status.NO_PROGRESS if reason in _FAILURES else Status.CONVERGED):
         text = _REASONS.get(Reason(reason), text)
     return text.format(or_float64="" if in_float64 else _OR_FLOAT64) + (_IN_A_BOX.get(status, "") if bounded else "")
 
@@ -124,10 +139,7 @@ _MESSAGES = {
 
 _REASONS = {
     Reason.GTOL: "Converged: the norm of the gradient is within `gtol`.",
-    Reason.STATIONARY: (
-        "Converged at the start: there is no slope to follow. No other point was tried, so if this may be a maximum "
-        "or a saddle, start elsewhere."
-    ),
+    Reason.STATIONARY: "Converged at the start: there is no slope to follow.",
     Reason.CORNER: "Converged: every unknown is held by a bound.",
     Reason.SETTLED: "Converged: Newton's step would not lower f materially.",
     Reason.RTOL: "Converged: the decrease of f that remains is within `rtol`.",
@@ -136,6 +148,15 @@ _REASONS = {
     Reason.CREPT: (
         "Converged: f has crept down to zero, as in a fit that tends slowly to it. "
         "To stop sooner, give `rtol` or `max_time`."
+    ),
+    Reason.CONFIRMED: "Converged: two further solves, from either side of x, came back to the same f.",
+    Reason.FLAT: (
+        "f is flat here: it responds to none of the unknowns, so there is no way to tell where a minimum lies. "
+        "Start nearer to the solution, where the model meets the data."
+    ),
+    Reason.HIDDEN: (
+        "A constant makes up nearly all of f, and its rounding hides whether f still falls along a valley or plateau. "
+        "Leave that constant out{or_float64}."
     ),
     Reason.ROUGH: (
         "The line search finds no lower point, yet the gradient has not vanished or does not match f. Check that the "

@@ -18,8 +18,9 @@ from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver import bounds
 from jaxhybrid._solver.restart import between_searches, rule_of
-from jaxhybrid._solver.state import Check, Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.state import Findings, Phase, Point, Progress, State, search_along
 from jaxhybrid._solver.status import Reason, Status
+from jaxhybrid._solver.unbounded import with_fall_marked
 from jaxhybrid.curvature._model import Pair
 from jaxhybrid.directions import Step
 from jaxhybrid.linesearch._search import Sample, Search
@@ -39,7 +40,7 @@ def initial_state(
     box = None if limits is None else bounds.Bounds.around(x, *limits)
     x = bounds.clipped(box, x)
     zero, unknown, zeros, count = xp.zeros((), x.dtype), xp.full((), inf, x.dtype), xp.zeros_like(x), xp.int32(0)
-    return State(
+    state = State(
         **Point(x, fun=unknown, g=zeros, gnorm=unknown, aux=aux, bounds=box)._asdict(),
         H=method.model.init(x) if H is None else H,
         Hg=zeros,
@@ -48,7 +49,7 @@ def initial_state(
         g_prev=zeros,
         alpha=zero,
         search=Search.begin(zero, zero, zero, zero),
-        check=Check.at_start(x),
+        findings=Findings.at_start(x),
         marks=Progress.at_start(x, zero, zero),
         phase=xp.int32(Phase.START if H is None else Phase.WARM_START),
         nit=count,
@@ -56,19 +57,31 @@ def initial_state(
         status=xp.code(box is not None and box.is_empty, Status.INVALID_BOUNDS, Status.RUNNING),
         format=xp.int32(FORMAT),
     )
+    return state._replace(check=rule_of(method.stopping).scratch(state))
 
 
 def resume(method: Method, state: State, limits: tuple[Array, Array] | None = None) -> State:
-    """Reopen a run that a budget or a callback ended, under the budgets of `method`."""
+    """Take up a state that was `at_rest`. A run that a budget or a callback ended reopens, under `method`'s budgets."""
+    state = rule_of(method.stopping).resumed(method, state)
     paused = xp.is_among(state.status, (Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.STOPPED))
     reopened = within_budget(method, state._replace(status=xp.code(paused, Status.RUNNING, state.status)))
     state = xp.select(state.nfev > 0, reopened, state)
     if (reason := rule_of(method.stopping).FIRST_REASON) == Reason.GTOL:  # whichever rule the run had before
-        state = state._replace(check=state.check._replace(reason=xp.int32(reason)))
+        state = state.with_findings(reason=xp.int32(reason))
     if limits is None or state.bounds is None:
         return state
     other = any_of(((limits[0] != state.bounds.lower) | (limits[1] != state.bounds.upper)) & ~state.bounds.inset)
     return state._replace(status=xp.code(other, Status.INVALID_BOUNDS, state.status))
+
+
+def at_rest(method: Method, state: State) -> State:
+    """The state for a caller to keep: at the run's last iterate, and without a check that was under way."""
+    if state.check is None:
+        return state
+    phase = xp.code(state.is_in(Phase.SURVEY, Phase.PROBE, Phase.SCOUT), Phase.STALLED, state.phase)
+    home = state.at_home()
+    H, Hg = xp.when(state.is_away, lambda now: method.model.at(now[0], home.g), (state.H, state.Hg))
+    return home._replace(H=H, Hg=Hg, phase=xp.code(state.is_away, Phase.DEPART, phase), check=None)
 
 
 def next_point(state: State) -> Array:
@@ -96,10 +109,13 @@ def advance(
         return state._replace(search=xp.select(searching, search, state.search), phase=phase, bounds=box)
 
     accepted = searching & _acceptable(method, state, trial, point.gnorm, noise)
-    accepted = (accepted | (nudging & (trial.f < state.fun + noise))) & (trial.f <= state.marks.f0)
+    accepted = accepted | (nudging & (trial.f < state.fun + noise))
+    accepted &= (trial.f <= state.marks.f0) | state.is_away
     state = (choose or _chosen)(state, point, accepted, functools.partial(_accept, method), retry)
 
-    stalled, running, usual = state.is_in(Phase.STALLED), state.running, state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH)
+    stalled = state.is_in(Phase.STALLED)
+    running = state.running
+    usual = state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH)
     ready = xp.quorum(stalled & running, usual & running, state.nfev)  # a batch checks its lanes together
     rare = running & ~(usual | (stalled & ~ready))
     return within_budget(method, xp.seldom(rare, lambda state: between_searches(method, state, point, ready), state))
@@ -134,7 +150,7 @@ def within_budget(method: Method, state: State) -> State:
     assert stop.maxiter is not None and stop.maxfev is not None, "`tailor` sets the budgets"
     status = xp.code(running & (state.nfev >= stop.maxfev), Status.MAXFEV, status)
     # The check may still confirm the last iteration that the budget allows.
-    last = (state.nit >= stop.maxiter) & state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH, Phase.NUDGE)
+    last = (state.nit >= stop.maxiter) & state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH, Phase.NUDGE) & ~state.is_away
     status = xp.code(running & last, Status.MAXITER, status)
     return rule_of(stop).after_pass(method, state._replace(status=status))
 
@@ -167,12 +183,16 @@ def _accept(method: Method, state: State, point: Point) -> State:
 
 def _move(method: Method, state: State, point: Point) -> State:
     """One iteration's end: update H, turn to the next direction, and look for signs of a stall."""
-    stop, g = method.stopping, point.g
-    s, decrease, alpha = point.x - state.x, state.fun - point.fun, state.search.t
+    stop = method.stopping
+    g = point.g
+    x_before = state.x
+    s = point.x - state.x
+    decrease = state.fun - point.fun
+    alpha = state.search.t
     H, Hg = method.model.update(state.H, Pair(s, y=g - state.g, g=g, g_prev=state.g, Hg_prev=state.Hg))
-    state = state._replace(
-        **point._asdict(), H=H, Hg=Hg, d_prev=state.d, g_prev=state.g, alpha=alpha, nit=state.nit + 1
-    )
+    is_iteration = ~state.is_away  # a step of a second opinion is none
+    nit = state.nit + xp.code(is_iteration, 1, 0)
+    state = state._replace(**point._asdict(), H=H, Hg=Hg, d_prev=state.d, g_prev=state.g, alpha=alpha, nit=nit)
 
     d = method.direction(Step(g, state.g_prev, state.d_prev, alpha), _confined_Hg(state))
     d = bounds.confined(state.bounds, state.x, d)
@@ -182,16 +202,19 @@ def _move(method: Method, state: State, point: Point) -> State:
     t = method.search.first_step(slope, xp.where(telling, decrease, 0), alpha)
     state, stalled = rule_of(stop).after_step(method, search_along(method, state, d, slope, t, Phase.SEARCH))
 
-    uphill, status = ~((slope < 0) & (slope > -inf)), state.status
+    uphill = ~((slope < 0) & (slope > -inf))
+    status = state.status
     if method.safeguarded:
         stalled |= uphill
     else:
         status = xp.code(uphill & (state.gnorm > 0), Status.UPHILL, status)
     if stop.ftol is not None:
-        status = xp.code(abs(decrease) <= stop.ftol * abs(state.fun), Status.SMALL_DECREASE, status)
+        status = xp.code(is_iteration & (abs(decrease) <= stop.ftol * abs(state.fun)), Status.SMALL_DECREASE, status)
     if stop.xtol is not None:
-        status = xp.code(norm(s) <= stop.xtol, Status.SMALL_STEP, status)
-    state = state._replace(phase=xp.code(stalled, Phase.STALLED, state.phase), status=status)
+        status = xp.code(is_iteration & (norm(s) <= stop.xtol), Status.SMALL_STEP, status)
+    state = with_fall_marked(
+        stop, state._replace(phase=xp.code(stalled, Phase.STALLED, state.phase), status=status), x_before
+    )
     return _rescaled_after_surge(state) if method.safeguarded and method.model.is_dense else state
 
 
@@ -202,6 +225,6 @@ def _confined_Hg(state: State) -> Array:
 
 def _rescaled_after_surge(state: State) -> State:
     """Beside a saddle the first gradient is no measure of the others, and has made a dense H far too large."""
-    surged = (state.nit <= _EARLY) & (state.gnorm > _SURGE * state.marks.gnorm0)
+    surged = (state.nit <= _EARLY) & (state.gnorm > _SURGE * state.marks.gnorm0) & ~state.is_away
     marks = state.marks._replace(gnorm0=xp.where(surged, state.gnorm, state.marks.gnorm0))
     return state._replace(marks=marks, phase=xp.code(surged, Phase.DESCEND, state.phase))

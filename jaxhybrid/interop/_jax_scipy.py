@@ -1,4 +1,4 @@
-"""A replacement for `jax.scipy.optimize.minimize`: our solver under that function's stopping rules."""
+"""A replacement for `jax.scipy.optimize.minimize`: our solver, under that function's options."""
 
 import dataclasses
 import math
@@ -59,6 +59,8 @@ def minimize(
 ) -> "OptimizeResults":
     """`jax.scipy.optimize.minimize`, with its options, statuses and result. `x` and `fun` can be differentiated.
 
+    Without `tol`, `gtol`, `norm` or `ftol`, a run stops as `jaxhybrid.minimize` does by default.
+
     Args:
         fun: A JAX function `fun(x, *args)` with a real scalar value.
         x0: The start.
@@ -80,19 +82,19 @@ def minimize(
     layout, x = Layout.of(x0, "x0")
 
     order = checked_order(2 if given["norm"] is None else given["norm"])
-    goal = next(value for value in (given["gtol"], tol, chosen.stopping.gtol, _GTOL) if value is not None)
-    enough = (
-        (jnp.maximum if has_tracer(goal) else max)(goal, _GTOL) if given["gtol"] is None and tol is not None else goal
-    )
     maxiter, maxfun, maxgrad = (given.get(name) for name in ("maxiter", "maxfun", "maxgrad"))
-    if maxiter is None and chosen.stopping.maxiter is None:
-        maxiter = 200 * layout.size if maxfun is None and maxgrad is None else math.inf
-    ftol = -math.inf if given.get("ftol") is None else given["ftol"]
     budgets = (maxfun, maxgrad, given["maxls" if limited else "line_search_maxiter"])
-    rules = _Rules(goal, enough, ftol, *(math.inf if budget is None else budget for budget in budgets))
+    rules = _Rules(-math.inf, -math.inf, -math.inf, *(math.inf if budget is None else budget for budget in budgets))
+    gtol = None
+    tolerances = tol, chosen.stopping.gtol, *map((options or {}).get, ("gtol", "norm", "ftol"))
+    if any(value is not None for value in tolerances):
+        rules = _with_tolerances(rules, given, tol, chosen)
+        gtol = euclidean_gtol(rules.goal, order, layout.size)
+        if maxiter is None and chosen.stopping.maxiter is None:
+            maxiter = 200 * layout.size if maxfun is None and maxgrad is None else math.inf
 
     memory: Any = given["maxcor"] if limited else "dense"
-    settings = Options(method=chosen, memory=memory, gtol=euclidean_gtol(goal, order, layout.size), maxiter=maxiter)
+    settings = Options(method=chosen, memory=memory, gtol=gtol, maxiter=maxiter)
     loop, inputs = prepare_call(fun, layout, x, tuple(args), settings)
     loop, inputs = dataclasses.replace(loop, referee=_Referee(order, limited)), inputs._replace(rules=rules)
     values = eager.eager_values(loop.objective, inputs)
@@ -115,6 +117,15 @@ def minimize(
         njev=result.nfev,
         nit=result.nit,
     )
+
+
+def _with_tolerances(rules: _Rules, given: Mapping[str, Any], tol: Any, method: Method) -> _Rules:
+    """jax.scipy's own tests, with its defaults for those that are not given."""
+    goal = next(value for value in (given["gtol"], tol, method.stopping.gtol, _GTOL) if value is not None)
+    enough = goal
+    if given["gtol"] is None and tol is not None:
+        enough = (jnp.maximum if has_tracer(goal) else max)(goal, _GTOL)
+    return rules._replace(goal=goal, enough=enough, ftol=-math.inf if given.get("ftol") is None else given["ftol"])
 
 
 def _checked(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
@@ -141,7 +152,7 @@ class _Referee:
         stepped, budget = state.nit > before.nit, xp.minimum(rules.maxfun, rules.maxgrad)
         trials = state.search.trials.astype(state.fun.dtype)
         unbracketed = (state.search.hi.t == math.inf) & (trials >= xp.maximum(rules.expansions, 1))
-        status = xp.code(unbracketed, Status.UNBOUNDED, Status.RUNNING)
+        status = xp.code(unbracketed & ~state.is_away, Status.UNBOUNDED, Status.RUNNING)
         status = xp.code(stepped & (before.fun - state.fun < rules.ftol), Status.SMALL_DECREASE, status)
         status = xp.code(state.nfev.astype(state.fun.dtype) >= budget, Status.MAXFEV, status)
         return xp.code(self.meets(loop, state, rules.goal), Status.CONVERGED, xp.code(state.done, state.status, status))

@@ -98,7 +98,7 @@ file.write_bytes(pickle.dumps(state))
 @pytest.mark.parametrize("memory", ["dense", 4])
 def test_format_1_is_read(memory):
     state = pickle.loads((TESTS / "fixtures" / "state-format-1.pickle").read_bytes())[memory]
-    assert (state.format, state.nit) == (3, 10)
+    assert (state.format, state.nit) == (4, 10)
     state = jh.step(fun, state, memory=memory, iterations=1000)
     assert state.status == jh.Status.CONVERGED
     assert_allclose(state.x["w"], 1)

@@ -42,7 +42,7 @@ def test_a_stalled_lane_waits_for_the_others_but_not_far_longer_than_it_has_run(
         jax.debug.callback(lambda x, lane: seen.append(np.array(x)) if lane == 0 else None, x, lane)
         return 1 + rosenbrock(x)
 
-    starts = np.array([[1.0001, 1]] + [[-12, 10]] * 7)
+    starts = np.array([[1.002, 1.004]] + [[-12, 10]] * 7)
     runs = jh.multistart(fun, starts, np.arange(8), args_axes=0, schedule="vmap").runs
     jax.effects_barrier()
     alone, moves = jh.minimize(fun, starts[0], np.array(1)), np.flatnonzero(np.diff(seen, axis=0).any(axis=1))
@@ -98,13 +98,13 @@ def test_an_objective_may_have_effects():
 @pytest.mark.parametrize(
     ("solve", "n", "conditionals"),
     [
-        (lambda x0: jh.multistart(rosenbrock, x0, schedule="vmap").runs.x, 20, 1),
-        (jax.vmap(lambda x0: jh.minimize(rosenbrock, x0).x), 200, 3),
+        (lambda x0: jh.multistart(rosenbrock, x0, schedule="vmap").runs.x, 20, 2),
+        (jax.vmap(lambda x0: jh.minimize(rosenbrock, x0).x), 200, 4),
     ],
     ids=["multistart", "vmap"],
 )
 def test_on_a_gpu_a_pass_waits_only_to_skip_its_rare_branches(solve, n, conditionals):
-    """One skips the check and the restarts; two more choose between the opening of H and its later updates."""
+    """Two skip the check and the second opinion; two more choose between the opening of H and its later updates."""
     assert waits_per_pass(solve, jnp.zeros((8, n))) == {"conditionals": conditionals}
 
 

@@ -15,7 +15,7 @@ from jaxhybrid._solver.transition import advance, initial_state, next_point
 from jaxhybrid._util.transfers import on_host
 
 OPTIMISED = True
-N, RUNS, LONGEST = 4, 5, 120
+N, RUNS, LONGEST = 4, 6, 120
 WEIGHTS = np.array([1.0, 3, 10, 30])
 
 
@@ -37,10 +37,23 @@ def _slope(x):
     return 1 + np.sum(np.exp(-x)), -np.exp(-x)
 
 
+def _with_unused(x):
+    """A run never moves the last two unknowns, so it asks for a second opinion."""
+    weights = WEIGHTS * [1, 1, 0, 0]
+    return weights @ np.cosh(x + 0.2), weights * np.sinh(x + 0.2)
+
+
 def passes(method, dtype, limits):
     """Each state of several runs on NumPy, with the evaluation that it asked for and the state after that."""
     rng = np.random.default_rng(0)
-    for fun, H in ((_bowl, None), (_noisy, None), (_valley, None), (_slope, None), (_bowl, "given")):
+    for fun, H in (
+        (_bowl, None),
+        (_noisy, None),
+        (_valley, None),
+        (_slope, None),
+        (_with_unused, None),
+        (_bowl, "given"),
+    ):
         with on_numpy():
             x0 = rng.uniform(-1.5, 0.5, N).astype(dtype)
             state = on_host(initial_state(method, x0, None, H and method.model.init(x0), limits))

@@ -20,7 +20,7 @@ from jaxhybrid._formats import records
 pytestmark = pytest.mark.filterwarnings("ignore:Sharding info not provided")
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3])
+@pytest.fixture(scope="module", params=[1, 2, 3, 4])
 def written(request, tmp_path_factory):
     """The format, and the folder of what was stored in it."""
     folder = tmp_path_factory.mktemp("stored")
@@ -48,9 +48,10 @@ def test_a_state_runs_on_whichever_tool_stored_it(written, name):
 
 
 def test_a_run_goes_on_from_any_evaluation(others):
+    """An older state does not say how its unknowns have moved, so it may ask for a second opinion."""
     for state in others["paused"]:
         end = jh.step(fun, state, iterations=1000)
-        assert end.status == jh.Status.CONVERGED and end.nfev < len(others["paused"]) + 20
+        assert end.status == jh.Status.CONVERGED and end.nfev < len(others["paused"]) + 35
         assert_allclose(end.x["w"], 1)
 
 

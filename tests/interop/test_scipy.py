@@ -100,7 +100,7 @@ def test_the_wolfe_constants_hold_for_every_step():
 
 def test_the_exact_hess_inv0_solves_a_quadratic_in_one_step():
     d = np.array([1.0, 30.0, 900.0])
-    res = solve(lambda x: d @ x**2 / 2, jac=lambda x: d * x, hess_inv0=np.diag(1 / d))
+    res = solve(lambda x: d @ x**2 / 2, jac=lambda x: d * x, hess_inv0=np.diag(1 / d), gtol=1e-5)
     assert (res.success, res.nit, res.nfev) == (True, 1, 2)
 
 

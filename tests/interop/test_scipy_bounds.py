@@ -94,7 +94,7 @@ def test_maxfun_counts_differences_too(jac, nfev):
 
 
 def test_maxls_shortens_a_search():
-    short, usual = (solve(jac=lambda x: -rosen_der(x), maxls=maxls) for maxls in (2, None))
+    short, usual = (solve(jac=lambda x: -rosen_der(x), maxls=maxls, gtol=1e-5) for maxls in (2, None))
     assert short.status == usual.status == 2
     assert short.nfev <= 5 < usual.nfev
 

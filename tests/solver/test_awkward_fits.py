@@ -198,7 +198,6 @@ def test_the_message_names_the_test_that_ended_the_run(dtype):
     root = scipy.optimize.brentq(lambda x: np.exp(x) + 2 * x, -1, 0)
     endings = {
         "within `gtol`": jh.minimize(rosenbrock, [0, 0], gtol=1e-2),
-        "no slope": jh.minimize(rosenbrock, [1, 1]),
         "held by a bound": jh.minimize(jnp.sum, [1, 1], lower=0),
         "Newton's step": jh.minimize(lambda x: jnp.exp(x) + x**2, root + 1),
         "f is zero": jh.minimize(lambda x: (x * x - 2) ** 2, 1.0),

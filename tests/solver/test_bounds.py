@@ -127,7 +127,7 @@ def test_degenerate_and_stationary_points_on_a_bound(x64):
     assert res.success and not res.asymptote
     assert_allclose(res.x, [-1, 0, 1, 2], atol=1e-6)
     res = solve("hill", 0, 0, 1, x64)
-    assert res.success and res.nfev == 1
+    assert res.success and res.fun == -N  # the start is a maximum
 
 
 @both_precisions

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from made_up import changed, with_fields
 
 from jaxhybrid._arrays import on_numpy
 from jaxhybrid._methods.tailoring import tailor
-from jaxhybrid._solver.check import newton, scout, stall, survey
-from jaxhybrid._solver.check.yardsticks import measure
-from jaxhybrid._solver.state import Phase, Point, Ray
+from jaxhybrid._solver.check import probes, rule, scouts, stall, survey
+from jaxhybrid._solver.check.scales import measure
+from jaxhybrid._solver.scratch import Ray
+from jaxhybrid._solver.state import Phase, Point
 from jaxhybrid._solver.status import Reason
 from jaxhybrid._solver.transition import initial_state
 
@@ -22,20 +23,15 @@ def _on_numpy():
         yield
 
 
-def changed(record, fields):
-    """With those of the fields that it has, in its own types."""
-    own = {name: getattr(record, name) for name in fields if name in record._fields}
-    return record._replace(**{name: np.asarray(fields[name], old.dtype)[()] for name, old in own.items()})
-
-
 def made_up(t=1.0, start=(0.5, 0.5), **fields):
     """A run that has come from f = 10 to f = 1 at (1, 1). A keyword sets a field of the state, its check or marks."""
     ones = [1, 1]
     usual = {"x": ones, "fun": 1, "f0": 10, "f": 1, "nfev": 100, "g": [1e-9, 1e-9], "d": [1, 0], "phase": Phase.STALLED}
     fields = usual | {"units": ones, "freedom": ones, "stakes": ones, "lengths": [1e-6, 1e-6]} | fields
     state = initial_state(METHOD, np.array(start, float))
-    parts = {"check": changed(state.check, fields), "marks": changed(state.marks, fields)}
-    return changed(state, fields)._replace(**parts, search=changed(state.search, {"t": t}))
+    if "rise" in fields:
+        fields["is_level_ahead"] = True
+    return with_fields(state, fields)._replace(search=changed(state.search, {"t": t}))
 
 
 def by(state):
@@ -49,8 +45,8 @@ def evaluated(state, change, g):
 
 
 def probe(**fields):
-    state = made_up(**{"r": [1e-3, 1e-3]} | fields)
-    return newton.next_probe(METHOD, state, by(state))
+    state = made_up(**{"residual": [1e-3, 1e-3]} | fields)
+    return probes.next_probe(METHOD, state, by(state))
 
 
 def test_a_probe_does_without_an_h_that_has_overflowed():
@@ -64,21 +60,21 @@ def test_a_probe_moves_an_unknown_for_which_h_is_far_too_small():
 
 
 def test_a_probe_leaves_alone_an_unknown_that_has_no_freedom():
-    d = probe(H=[[2, 1], [1, 2]], freedom=[1, 0], r=[1e-3, 0]).d
+    d = probe(H=[[2, 1], [1, 2]], freedom=[1, 0], residual=[1e-3, 0]).d
     assert d[0] < 0 and d[1] == 0
 
 
 def test_the_probes_end_soon_after_they_have_spanned_the_space():
-    assert probe(looks=3).is_in(Phase.PROBE) and probe(looks=10).is_in(Phase.NEXT_RAY)
+    assert probe(made=3).is_in(Phase.PROBE) and probe(made=10).is_in(Phase.NEXT_RAY)
 
 
 def test_a_residual_that_noise_has_raised_does_not_raise_what_is_left():
-    assert probe(left=1e-5).check.left == 1e-5
+    assert probe(unexplored=1e-5).check.probes.unexplored == 1e-5
 
 
 def first_ray(**fields):
     state = made_up(**fields)
-    return scout.next_ray(METHOD, state, by(state), np.True_)
+    return scouts.next_ray(state, by(state), scouts.soft_direction(METHOD, state, by(state)).ray)
 
 
 def test_a_run_that_began_where_it_is_still_has_a_ray_and_at_zero_no_nan():
@@ -89,7 +85,7 @@ def test_a_run_that_began_where_it_is_still_has_a_ray_and_at_zero_no_nan():
 def looked(change, slope, ray=Ray.SOFT, **fields):
     """After a scout has seen this change of f, and this slope per distance come."""
     state = made_up(**{"ray": ray, "higher_at": np.inf, "phase": Phase.SCOUT, "g": [0, 0]} | fields)
-    return scout.after_scout(state, by(state), evaluated(state, change, [slope / state.search.t, 0]))
+    return scouts.after_scout(state, by(state), evaluated(state, change, [slope / state.search.t, 0]))
 
 
 def test_a_ray_is_left_once_its_level_part_begins_to_rise():
@@ -99,83 +95,80 @@ def test_a_ray_is_left_once_its_level_part_begins_to_rise():
 
 def test_ground_that_rises_gently_may_be_endless_only_as_a_parabola():
     """`rise` is what the first look found, at a thirtieth of the distance."""
-    assert looked(1e-8, 2e-8, rise=1e-8 / 30**2).check.rise == pytest.approx(1e-8)
-    assert looked(1e-8, 8e-8, rise=1e-8 / 30**2).check.rise == np.inf
-    assert looked(1e-8, 2e-8, rise=1e-8 / 30).check.rise == np.inf
+    gentle = looked(1e-8, 2e-8, rise=1e-8 / 30**2).check.scouts
+    assert gentle.is_level_ahead and gentle.rise == pytest.approx(1e-8)
+    assert not looked(1e-8, 8e-8, rise=1e-8 / 30**2).check.scouts.is_level_ahead
+    assert not looked(1e-8, 2e-8, rise=1e-8 / 30).check.scouts.is_level_ahead
 
 
 def test_ground_that_ends_lower_is_no_dip_whatever_slope_the_first_look_found():
-    assert looked(-1e-8, 0, rise=1e-8).check.rise <= 0
-    assert looked(0, 0, rise=1e-8).check.rise == np.inf
+    assert looked(-1e-8, 0, rise=1e-8).check.scouts.is_level_ahead
+    assert not looked(0, 0, rise=1e-8).check.scouts.is_level_ahead
 
 
 def test_such_a_parabola_is_an_asymptote_if_f_rises_far_more_steeply_behind():
     steep, alike = (
         looked(change, 4 * change, Ray.SOFT_BEHIND, t=0.1, rise=1e-8, higher_at=0.2) for change in (1e-7, 1e-10)
     )
-    assert steep.check.asymptote and not alike.check.asymptote
+    assert steep.findings.asymptote and not alike.findings.asymptote
 
 
 def test_f_cannot_rise_by_more_than_its_own_value_whatever_its_slope():
-    assert looked(0, 1e-20, fun=0, rise=0).check.rise == 0
+    assert looked(0, 1e-20, fun=0, rise=0).check.scouts.rise == 0
 
 
 @pytest.mark.parametrize(("strides", "slope", "endless"), [(2, 0, True), (0, 0, False), (2, 1e-6, False)])
 def test_in_noise_only_long_steps_and_a_level_slope_show_an_asymptote(strides, slope, endless):
-    assert (looked(0, slope, t=1 / 30, noise=1e-8, strides=strides).check.rise < np.inf) == endless
-
-
-def test_a_look_that_gains_more_than_newtons_step_replaces_it():
-    check = looked(-1e-8, -1e-8, gain=1e-9).check
-    assert_allclose([*check.z, check.gain], [1, 0, 1e-8], rtol=1e-6)
+    assert looked(0, slope, t=1 / 30, noise=1e-8, strides=strides).check.scouts.is_level_ahead == endless
 
 
 def test_a_step_too_short_to_count_is_a_stall():
     short, long = (made_up(d=[step, 0], fun=0.5) for step in (1e-12, 1e-9))
-    assert stall.after_step(METHOD, short)[1] and not stall.after_step(METHOD, long)[1]
+    assert rule.after_step(METHOD, short)[1] and not rule.after_step(METHOD, long)[1]
 
 
 def stalled_again(**fields):
     state = made_up(**{"reason": Reason.SETTLED, "f_stall": 1 + 1e-9, "gnorm_stall": 1e-9, "gnorm": 1e-9} | fields)
-    return stall._check_or_end(EPS, by(state), state)
+    return rule._begin_check(EPS, state, by(state))
 
 
 @pytest.mark.parametrize(("fields", "kept"), [({}, True), ({"f_stall": 1.1}, False), ({"d": [1e-6, 0]}, False)])
 def test_an_asymptote_is_remembered_unless_f_has_fallen_far_or_the_steps_have_shrunk(fields, kept):
-    assert stalled_again(asymptote=True, **fields).check.asymptote == kept
+    assert stalled_again(asymptote=True, **fields).findings.asymptote == kept
 
 
 @pytest.mark.parametrize(("slope", "kept"), [(1e-3, True), (1e-6, False)])
 def test_in_float32_a_short_step_forgets_an_asymptote_only_if_the_gradient_is_spent(slope, kept):
     state = made_up(reason=Reason.SETTLED, f_stall=1, asymptote=True, d=[1e-9, 0], g=[slope, 0])
     stop = METHOD.stopping.replace(eps=float(np.finfo("float32").eps))
-    assert stall._check_or_end(stop.eps, measure(stop, state), state).check.asymptote == kept
+    assert stall.is_still_on_asymptote(stop.eps, state, measure(stop, state)) == kept
 
 
 @pytest.mark.parametrize(("start", "kept"), [((0.5, 0.5), True), ((50, 0.5), False)])
 def test_near_zero_an_asymptote_is_remembered_unless_x_has_come_back(start, kept):
     assert (
-        stalled_again(start=start, asymptote=True, fun=1e-12, f_stall=1e-11, least_sizes=[1, 1]).check.asymptote == kept
+        stalled_again(start=start, asymptote=True, fun=1e-12, f_stall=1e-11, least_sizes=[1, 1]).findings.asymptote
+        == kept
     )
 
 
 def test_a_halved_gradient_reopens_a_failure_but_no_success():
-    assert stalled_again(f_stall=1, gnorm=1e-10).done
-    assert stalled_again(f_stall=1, gnorm=1e-10, reason=Reason.UNREALISED).running
+    assert stalled_again(f_stall=1, gnorm=1e-10).is_in(Phase.VERDICT)
+    assert stalled_again(f_stall=1, gnorm=1e-10, reason=Reason.UNREALISED).is_in(Phase.SURVEY)
 
 
 def test_with_no_step_to_try_the_run_ends():
     for z, ends in (([0, 0], True), ([0.1, 0], False)):
-        state = made_up(z=z, gain=0.1, left=0.1)
-        assert stall._scout_or_end(METHOD, by(state), state).done == ends
+        state = made_up(step=z, gain=0.1, unexplored=0.1)
+        assert rule._scout_or_judge(METHOD, state, by(state)).is_in(Phase.VERDICT) == ends
 
 
 @pytest.mark.parametrize(
     ("foreseen", "strides", "kept"), [(1, 0, True), (100, 0, False), (0.01, 0, False), (100, 2, True)]
 )
 def test_h_is_kept_if_it_foresaw_the_gain_or_the_run_was_not_stuck(foreseen, strides, kept):
-    state = made_up(g=[1, 0], Hg=[2 * foreseen, 0], gain=1, strides=strides)
-    assert stall.advice(METHOD, state).keeps_H == kept
+    state = made_up(g=[1, 0], Hg=[2 * foreseen, 0], remaining=1, strides=strides)
+    assert rule.advice(METHOD, state).keeps_H == kept
 
 
 def response(change, y, **fields):
@@ -184,7 +177,7 @@ def response(change, y, **fields):
 
 
 def surveyed(change, y, **fields):
-    return survey.after_survey(EPS, *response(change, y, **fields)).check
+    return survey.after_survey(EPS, *response(change, y, **fields))
 
 
 def test_a_slope_that_is_not_finite_tells_nothing_of_its_own_unknown_alone():
@@ -197,31 +190,31 @@ def test_a_jump_that_is_small_only_beside_a_constant_is_no_noise():
 
 
 def test_a_curvature_that_is_zero_by_chance_does_not_give_a_huge_unit():
-    units = surveyed(2e-11, [6e-6, 0]).units
+    units = surveyed(2e-11, [6e-6, 0]).findings.units
     assert 1 < units[1] / units[0] < 100
 
 
 def test_the_probes_are_longer_in_noise():
-    quiet, noisy = (surveyed(3.6e-11 + noise, [6e-6, 6e-6]).lengths for noise in (0, 1e-8))
+    quiet, noisy = (surveyed(3.6e-11 + noise, [6e-6, 6e-6]).check.survey.lengths for noise in (0, 1e-8))
     assert (noisy > 10 * quiet).all()
 
 
 def test_an_unknown_that_is_all_but_on_a_maximum_is_moved_off_it_and_its_fall_is_no_noise():
-    check = surveyed(-1e-9, [6e-6, -6e-6], x=[1, 1e-9], g=[0, -1e-9])
-    assert check.z[0] == 0 and check.z[1] > 0 and check.noise == 0
+    state = surveyed(-1e-9, [6e-6, -6e-6], x=[1, 1e-9], g=[0, -1e-9])
+    assert state.check.probes.step[0] == 0 and state.check.probes.step[1] > 0 and state.findings.noise == 0
 
 
 def test_a_slope_that_has_cancelled_to_zero_does_not_erase_the_noise_of_the_last_check():
-    assert surveyed(0, [6e-6, -6e-6], g=[1e-9, 0], noise=1e-7).noise == 1e-7
+    assert surveyed(0, [6e-6, -6e-6], g=[1e-9, 0], noise=1e-7).findings.noise == 1e-7
 
 
 def test_a_slope_that_rounds_to_zero_at_an_exact_fit_is_no_sign_of_a_maximum():
-    fit, other = (surveyed(0, [6e-6, -6e-6], g=[1e-14, 0], fun=f) for f in (1e-30, 1))
-    assert not fit.z.any() and other.z[1] > 0
+    fit, other = (surveyed(0, [6e-6, -6e-6], g=[1e-14, 0], fun=f).check.probes.step for f in (1e-30, 1))
+    assert not fit.any() and other[1] > 0
 
 
 def test_a_run_that_began_at_its_minimum_takes_the_size_of_f_from_the_curvature():
-    assert by(made_up(f0=1, variation=50)).size == 0.5
+    assert by(made_up(f0=1, variation=50)).scale == 0.5
 
 
 def test_a_constant_makes_the_tolerance_finer_even_if_its_rounding_is_seen_as_noise():

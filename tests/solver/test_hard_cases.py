@@ -172,8 +172,9 @@ def test_a_gradient_that_underflows_far_away_is_no_minimum(which, status, dtype)
 
 
 def test_start_at_the_minimum():
+    """One evaluation cannot tell it from a maximum."""
     res = jh.minimize(distance, 0.0, (0.0,))
-    assert (res.success, res.nit, res.nfev) == (True, 0, 1)
+    assert (res.success, res.nit, res.x) == (True, 0, 0) and res.nfev < 20
 
 
 def test_unreachable_tolerance():

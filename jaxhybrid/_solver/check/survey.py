@@ -1,13 +1,47 @@
-"""The check's first step: a short move of all unknowns, which shows their sizes and the noise of f."""
+"""The check's first step: a short move of all unknowns, which shows their sizes and the noise of f.
+
+If the move s changes the gradient by y, then |yᵢ| times the length ℓᵢ of the move is unknown i's *bending*: roughly its
+curvature times ℓᵢ². One move gives it only up to a chance factor.
+"""
 
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import any_of, at_least, at_most, differences, dot, largest, total, xp
+from jaxhybrid._arrays import any_of, at_least, at_most, dot, largest, total, xp
 from jaxhybrid._solver import bounds
-from jaxhybrid._solver.check import yardsticks as c
+from jaxhybrid._solver.check.scales import PROBE
+from jaxhybrid._solver.scratch import Probes, Scouts
 from jaxhybrid._solver.state import Phase, Point, State, first_sizes, look_at
+
+# An error in f is noise up to this share of f, or of its drop plus 1 if that is less. A larger one is a jump.
+MOST_NOISE = 1e-3
+# A move is short if its curvature changes f by no more than this share.
+MOST_BENDING = 1e-3
+# No unknown's bending counts as less than this share of the mean, since a small one may be chance.
+LEAST_BENDING = 0.01
+# Where f has all but vanished, this many times its value may still count as its scale.
+SCALE_NEAR_ZERO = 100
+# A move that f does not follow as a parabola is made again, this many times as long.
+BACK_OFF = 0.01
+# A move is at least this many roundings of x.
+FEWEST_ROUNDINGS = 10
+# It is made again if a length was wrong by this factor, up to this many times. With no repeat, unknowns that are far
+# from the size of their start give false successes.
+MISFIT = 10
+MOST_REPEATS = 6
+# An error of the trapezoid rule is suspect beyond this share of a probe's share of f, or of a tenth of its variation.
+SUSPECT_ERROR = 1 / 30
+SUSPECT_VARIATION = 0.1
+# It comes from a wrong gradient if it doubles with the move, to within this share.
+DOUBLING = 1 / 30
+# The probes are lengthened until their bending is this many times the noise, but not beyond this share of a size.
+ABOVE_NOISE = 100
+LONGEST_PROBE = 0.01
+# An unknown is mostly an offset if what matters of it is less than this share of it.
+OFFSET = 0.01
+# The step off a maximum is this many times as long as the move that showed it.
+OFF_MAXIMUM = 30
 
 
 class Response(NamedTuple):
@@ -19,85 +53,171 @@ class Response(NamedTuple):
 
 
 def response(state: State, point: Point) -> Response:
-    s, g = point.x - state.x, point.g if point.bounds is None else bounds.on_free(state.bounds, point.bounds.g)
-    y, change = xp.where(xp.isfinite(g), g - state.g, 0), point.fun - state.fun
-    error, own = change - dot(state.g + y / 2, s), total(abs(y * s))
-    error = bounds.if_slopes_known(state.bounds, state.x, point.bounds, xp.where(abs(error) > own, error, 0))
-    size, most = abs(error), c.LENIENT * xp.minimum(abs(state.fun), state.drop + 1)
-    return Response(s, y, change, error=error, noise=xp.where(size <= most, size, 0))
+    s = point.x - state.x
+    g = point.g if point.bounds is None else bounds.on_free(state.bounds, point.bounds.g)
+    y = xp.where(xp.isfinite(g), g - state.g, 0)
+    change = point.fun - state.fun
+    error = change - dot(state.g + y / 2, s)
+    error = xp.where(abs(error) > total(abs(y * s)), error, 0)
+    error = bounds.if_slopes_known(state.bounds, state.x, point.bounds, error)
+    is_noise = abs(error) <= MOST_NOISE * xp.minimum(abs(state.fun), state.drop + 1)
+    return Response(s, y, change, error, noise=xp.where(is_noise, abs(error), 0))
 
 
-def begin(eps: float, state: State, sizes: Array) -> State:
-    """The move has no pattern that a problem could share, and leads away from a bound within its reach."""
-    lengths, wave = c.share(c.PROBE, eps) * sizes, xp.sin(xp.arange(1, state.x.size + 1, dtype=state.x.dtype) ** 2)
-    s = bounds.from_walls(state.bounds, state.x, (wave + xp.sign(wave)) / 2 * lengths)
-    return look_at(state, s, 1, Phase.SURVEY, lengths=lengths, looks=xp.int32(0))
+def begin(eps: float, state: State) -> State:
+    """The move leads away from a bound within its reach."""
+    lengths = PROBE.at(eps) * state.sizes
+    survey = state.check.survey._replace(lengths=lengths, repeats=xp.int32(0))
+    s = bounds.from_walls(state.bounds, state.x, _scattered(state.x) * lengths)
+    return look_at(state.with_check(survey=survey), s, 1, Phase.SURVEY)
+
+
+def _scattered(x: Array) -> Array:
+    """A number for each unknown, between 1/2 and 1 in size. They have no pattern that a problem could share."""
+    wave = xp.sin(xp.arange(1, x.size + 1, dtype=x.dtype) ** 2)
+    return (wave + xp.sign(wave)) / 2
 
 
 def after_survey(eps: float, state: State, seen: Response) -> State:
-    """Take the unknowns' sizes from the move. It is made again if it does not fit them."""
-    check, probe, f, x, lengths = state.check, c.share(c.PROBE, eps), abs(state.fun), abs(state.x), state.check.lengths
-    bending, scale = abs(seen.y) * lengths, xp.maximum(f, xp.minimum(state.drop, 1))
-    bent, sizes, limit = total(bending), state.sizes, c.LENIENT * scale
-    variation = dot(bending, (sizes / lengths) ** 2)
-    # One move gives each curvature only up to a chance factor, so none counts as far below the mean.
-    units = lengths / xp.sqrt(xp.where(bent > 0, bending + bent / (c.FAR * max(x.size, 1)), scale * probe**2))
-    lost = ~(abs(seen.change) <= limit + bent + abs(dot(state.g, seen.s)))  # f has left the range of its curvature
-    # Where f has all but vanished, its fall may tell only of a far start. Its own size is then what x adds to it.
-    own = xp.minimum(scale, dot(bending, (x / lengths) ** 2) + limit + c.FAR * f)
-    # An unknown is as large as the move that would change f by its own size, unless even its start was smaller.
-    least = xp.where(lost, check.least_sizes, at_most(xp.sqrt(own) * units, first_sizes(state.marks.x0)))
-    if state.bounds is not None:  # f may be singular on a bound, so near one a move must skip nothing that matters
-        careful = xp.where(seen.y * seen.s < 0, bending, probe**2 * (f + eps * scale))  # downhill it has skipped none
-        limit = xp.where(state.bounds.gap(state.x) <= probe * sizes, careful, limit)
-    fitting = lengths * xp.where(lost, 1 / c.FAR, xp.sqrt(limit / bending))
-    fitting = xp.maximum(at_most(fitting, probe * xp.maximum(x, least)), c.CLEARLY * eps * x)
-    first = check.error == 0
-    again = first & (check.looks < c.SURVEYS) & (largest(fitting / lengths + lengths / fitting) > c.CLEARLY)
-    # A large error is noise, unless it doubles with the move. Then f has a slope that the gradient lacks.
-    doubted = first & ~again & (abs(seen.error) > probe / c.WELL * xp.maximum(f, variation / c.CLEARLY))
-    wrong, error = c.WELL * abs(seen.error - 2 * check.error) < abs(check.error), xp.where(doubted, seen.error, 0)
-    above_noise = at_least(xp.minimum(xp.sqrt(c.FAR * seen.noise / bent), c.STRIDE / probe), 1)
-    fitting, again = xp.where(doubted, 2 * lengths, fitting * xp.where(again, 1, above_noise)), again | doubted
+    """Take the unknowns' sizes from the move. It is made again if it did not fit them, or if its error is suspect."""
+    survey = state.check.survey
+    lengths = survey.lengths
+    bending = abs(seen.y) * lengths
+    variation = dot(bending, (state.sizes / lengths) ** 2)
+    units = _units(eps, state, bending)
+    overshot = _has_overshot(state, seen, bending)
+    least_sizes = xp.where(overshot, state.findings.least_sizes, _least_sizes(state, bending, units))
+    fitting = _fitting_lengths(eps, state, seen, bending, overshot, least_sizes)
 
-    check = check._replace(units=units, variation=variation, wrong=wrong, error=error, least_sizes=least)
-    state = _for_probes(eps, state._replace(check=check), seen, sizes, bending, fitting)
-    phase, looks = xp.code(again, Phase.SURVEY, Phase.NEXT_PROBE), xp.code(again, check.looks + 1, state.check.looks)
-    s = bounds.from_walls(state.bounds, state.x, state.d * (fitting / lengths))
-    return look_at(state, s, 1, phase, looks=looks, lengths=fitting)
+    is_misfit = largest(fitting / lengths + lengths / fitting) > MISFIT
+    is_refitted = is_misfit & (survey.repeats < MOST_REPEATS) & ~survey.is_doubled
+    is_doubled = _error_is_suspect(eps, state, seen, variation) & ~is_refitted & ~survey.is_doubled
+    is_repeated = is_refitted | is_doubled
+    lengthening = xp.where(is_refitted, 1, _lengthening_in_noise(eps, seen, bending))
+    next_lengths = xp.where(is_doubled, 2 * lengths, fitting * lengthening)
+
+    cancels = _effects_cancel(eps, state, bending)
+    freedom = _freedom(eps, state, seen, bending, next_lengths, least_sizes, cancels)
+    survey = survey._replace(
+        lengths=next_lengths,
+        freedom=freedom,
+        stakes=(abs(state.g) + abs(seen.y) * state.sizes / lengths) * state.sizes,
+        repeats=survey.repeats + 1,
+        is_doubled=is_doubled,
+        last_error=seen.error,
+        gradient_is_wrong=survey.is_doubled & _error_has_doubled(survey.last_error, seen.error),
+        steepest=xp.zeros_like(survey.steepest),
+    )
+    on_maximum = _is_on_maximum(eps, state, seen)
+    probes = Probes.of_gradient(xp.where(freedom > 0, state.g, 0))._replace(
+        step=xp.where(on_maximum, OFF_MAXIMUM * seen.s, 0), flats=xp.code(any_of(on_maximum), 1, 0)
+    )
+    noise = xp.where(any_of(on_maximum), state.findings.noise, seen.noise)  # a fall off it would pass for noise
+    state = state.with_check(survey=survey, probes=probes, scouts=Scouts.blank(state.x))
+    state = state.with_findings(least_sizes=least_sizes, units=units, noise=noise, variation=variation, cancels=cancels)
+    s = bounds.from_walls(state.bounds, state.x, state.d * (next_lengths / lengths))
+    return look_at(state, s, 1, xp.code(is_repeated, Phase.SURVEY, Phase.NEXT_PROBE))
 
 
-def _for_probes(eps: float, state: State, seen: Response, sizes: Array, bending: Array, fitting: Array) -> State:
+def _first_scale(state: State) -> Array:
+    """Of f, before its variation is known: |f|, or near zero its drop, up to 1. It is 1 if both are zero."""
+    scale = xp.maximum(abs(state.fun), xp.minimum(state.drop, 1))
+    return xp.where(scale > 0, scale, 1)
+
+
+def _units(eps: float, state: State, bending: Array) -> Array:
+    """1 / √curvature of each unknown. Without any curvature, as if a move by its size changed f by its scale."""
+    whole = total(bending)
+    floored = bending + LEAST_BENDING * whole / max(bending.size, 1)
+    return state.check.survey.lengths / xp.sqrt(xp.where(whole > 0, floored, _first_scale(state) * PROBE.at(eps) ** 2))
+
+
+def _has_overshot(state: State, seen: Response, bending: Array) -> Array:
+    """Whether f has changed by more than its slope and its curvature explain."""
+    explained = MOST_BENDING * _first_scale(state) + total(bending) + abs(dot(state.g, seen.s))
+    return ~(abs(seen.change) <= explained)
+
+
+def _least_sizes(state: State, bending: Array, units: Array) -> Array:
+    """An unknown is as large as the move that would change f by its own scale, unless even its start was smaller.
+
+    Where f has all but vanished, its drop may tell only of a far start. Its scale is then what x adds to it.
+    """
+    scale = _first_scale(state)
+    added_by_x = dot(bending, (state.x / state.check.survey.lengths) ** 2)
+    own_scale = xp.minimum(scale, added_by_x + MOST_BENDING * scale + SCALE_NEAR_ZERO * abs(state.fun))
+    return at_most(xp.sqrt(own_scale) * units, first_sizes(state.marks.x0))
+
+
+def _fitting_lengths(
+    eps: float, state: State, seen: Response, bending: Array, overshot: Array, least_sizes: Array
+) -> Array:
+    """A probe's share of each size; less if that would not be a short move, and more if it would be lost in x."""
+    probe = PROBE.at(eps)
+    scale = _first_scale(state)
+    most_bending = MOST_BENDING * scale
+    if state.bounds is not None:
+        # f may be singular on a bound, so near one a move must skip nothing that matters. If f bends down, it has not.
+        careful = xp.where(seen.y * seen.s < 0, bending, probe**2 * (abs(state.fun) + eps * scale))
+        most_bending = xp.where(state.bounds.gap(state.x) <= probe * state.sizes, careful, most_bending)
+    longest = state.check.survey.lengths * xp.where(overshot, BACK_OFF, xp.sqrt(most_bending / bending))
+    usual = probe * xp.maximum(abs(state.x), least_sizes)
+    return xp.maximum(at_most(longest, usual), FEWEST_ROUNDINGS * eps * abs(state.x))
+
+
+def _error_is_suspect(eps: float, state: State, seen: Response, variation: Array) -> Array:
+    """Whether it is as large as a slope that matters would make it."""
+    return abs(seen.error) > SUSPECT_ERROR * PROBE.at(eps) * xp.maximum(abs(state.fun), SUSPECT_VARIATION * variation)
+
+
+def _error_has_doubled(before: Array, after: Array) -> Array:
+    """As it does if f has a slope that the gradient lacks. Noise does not grow with the move."""
+    return abs(after - 2 * before) < DOUBLING * abs(before)
+
+
+def _lengthening_in_noise(eps: float, seen: Response, bending: Array) -> Array:
+    wanted = xp.sqrt(ABOVE_NOISE * seen.noise / total(bending))
+    return at_least(xp.minimum(wanted, LONGEST_PROBE / PROBE.at(eps)), 1)
+
+
+def _is_on_maximum(eps: float, state: State, seen: Response) -> Array:
+    """Which unknowns bend down and have no slope, or lie nearer to zero than the move. One on a singular bound does."""
+    is_exact_fit = abs(state.fun) < eps * state.drop
+    has_no_slope = (state.g == 0) & ~is_exact_fit
+    return (seen.y * seen.s < 0) & (has_no_slope | (abs(state.x) < state.check.survey.lengths))
+
+
+def _way(state: State) -> Array:
+    """How far each unknown has come from its start, or from zero if that is nearer."""
+    return xp.minimum(abs(state.x - state.marks.x0), abs(state.x))
+
+
+def _separate_effects(state: State, bending: Array) -> Array:
+    """By how much the unknowns' ways would have changed f, if each had acted alone."""
+    return dot(bending, (_way(state) / state.check.survey.lengths) ** 2)
+
+
+def _effects_cancel(eps: float, state: State, bending: Array) -> Array:
+    """Whether even a probe's share of those effects exceeds f and its drop."""
+    return PROBE.at(eps) * _separate_effects(state, bending) > state.drop + abs(state.fun)
+
+
+def _freedom(
+    eps: float, state: State, seen: Response, bending: Array, fitting: Array, least_sizes: Array, cancels: Array
+) -> Array:
     """How far each unknown may yet have to go: a whole size, unless most of that is an offset."""
-    x, g, y, f, drop = abs(state.x), abs(state.g), abs(seen.y), abs(state.fun), state.drop
-    lengths, way, probe = state.check.lengths, xp.minimum(abs(state.x - state.marks.x0), x), c.share(c.PROBE, eps)
-    freedom = xp.maximum(xp.where(fitting < probe / c.FAR * sizes, way, sizes), state.check.least_sizes)
-    # Where the unknowns' effects have all but cancelled, any that acts like the others may need as large an effect.
-    effect = dot(bending, (way / lengths) ** 2)
-    cancels = probe * effect > drop + f
-    freedom = xp.where(cancels & (y > g), xp.maximum(freedom, xp.sqrt(effect * total(bending)) / y), freedom)
-    stays = (c.FAR * freedom < x) & (g * lengths <= 2 * eps * x * y)  # it is right to its last digit
+    x = abs(state.x)
+    g = abs(state.g)
+    y = abs(seen.y)
+    is_offset = fitting < OFFSET * PROBE.at(eps) * state.sizes
+    freedom = xp.maximum(xp.where(is_offset, _way(state), state.sizes), least_sizes)
+
+    # Where the effects cancel, an unknown that acts like the others may need as large an effect as they have.
+    to_match_the_others = xp.sqrt(_separate_effects(state, bending) * total(bending)) / y
+    freedom = xp.where(cancels & (y > g), xp.maximum(freedom, to_match_the_others), freedom)
+
+    is_right_to_its_last_digit = g * state.check.survey.lengths <= 2 * eps * x * y
+    stays = (freedom < OFFSET * x) & is_right_to_its_last_digit
     if state.bounds is not None:
         stays |= bounds.is_pressed(state.bounds, state.x, seen.s, eps * state.fun)
-    freedom = xp.where(stays, 0, freedom)
-    # An unknown that has no slope and bends down may be on a maximum, so that way is tried; but not from an exact fit.
-    inexact = f >= eps * drop
-    concave = (seen.y * seen.s < 0) & (((g == 0) & inexact) | (x < lengths))
-    z, flats = xp.where(concave, c.WELL * seen.s, 0), any_of(concave)
-    noise = xp.where(flats, state.check.noise, seen.noise)  # its fall would pass for noise
-    check = state.check.before_probes()._replace(z=z, flats=flats.astype(xp.int32), noise=noise)
-    check = check._replace(freedom=freedom, cancels=cancels, stakes=(g + y * sizes / lengths) * sizes)
-    across = _across_symmetry(probe, state, seen.y)
-    steep, size = abs(across), c.size_of_f(f, drop, check.variation)
-    faint = at_most(c.share(c.MATERIAL, eps) * size / dot(steep, freedom), 1)  # too faint to sway the verdict
-    owed = xp.code(inexact, at_most(total(xp.sign(steep)), c.ACROSS), 0)  # the way down may be the last to show
-    return state._replace(check=check._replace(r=xp.where(freedom > 0, state.g + faint * across, 0), looks=-owed))
-
-
-def _across_symmetry(probe: float, state: State, y: Array) -> Array:
-    """A run keeps any symmetry of its start, which may hold it on a saddle. This slope leads the probes across it."""
-    x, x0, across = state.x, state.marks.x0, 0
-    if x.size <= c.PAIRWISE:  # it lies on the unknowns that began equal and still are
-        alike = (abs(differences(x)) <= probe / c.FAR * abs(x)[:, None]) & (differences(x0) == 0)
-        across = xp.sum(xp.where(alike, differences(y), 0), axis=1)
-    return xp.where((x == 0) & (state.g == 0), y, across)  # and on those at zero without a slope
+    return xp.where(stays, 0, freedom)

@@ -31,6 +31,7 @@ _MESSAGES = {
 }
 _CODES = {Status.CONVERGED: 0, Status.MAXITER: 1, Status.PRECISION: 2, Status.NO_PROGRESS: 2, Status.STOPPED: 99}
 _MAXFUN = "Maximum number of function evaluations has been exceeded."
+_GTOL = 1e-5  # SciPy's default
 _MAXITER_IN_A_BOX = 15_000  # L-BFGS-B's default
 _COARSE = (
     "The objective computes in float32 or less, so the result has only that accuracy. If it uses JAX, call "
@@ -44,6 +45,9 @@ def as_scipy(method: str | Method = "bfgs-cg", *, memory: Memory = None) -> Call
     The objective is never traced, so it may be plain NumPy. The solver computes in float64; the objective and the
     callback run under the caller's own JAX settings. `hess` and `hessp` are ignored without a warning, since
     libraries such as statsmodels pass them unasked.
+
+    With a gradient and no tolerance, a run stops as `jaxhybrid.minimize` does by default. With `tol`, `gtol`, `norm`,
+    `ftol` or `xrtol`, or without a gradient, it stops by SciPy's rules.
 
     `bounds` are pairs or a `scipy.optimize.Bounds`. The start is clipped to them, and the objective is never evaluated
     outside them, not even for a finite difference. Other constraints are refused.
@@ -125,16 +129,22 @@ def _minimize(
 
     stop = method.stopping
     gtol = tol if gtol is None else gtol
+    # A difference quotient is too rough for the default rule, which differences the gradient once more.
+    is_tolerance_given = xrtol or any(value is not None for value in (gtol, norm, ftol, stop.gtol))
+    by_scipys_rules = bool(is_tolerance_given or jac is None)
     order = checked_order(norm) if norm is not None else 2 if gtol is None and stop.gtol is not None else np.inf
-    gtol = float(next(value for value in (gtol, stop.gtol, 1e-5) if value is not None))
-    if maxiter is None and stop.maxiter is None:
+    gtol = float(next(value for value in (gtol, stop.gtol, _GTOL) if value is not None))
+    if by_scipys_rules and maxiter is None and stop.maxiter is None:
         maxiter = max(200 * x.size, 0 if bounds is None else _MAXITER_IN_A_BOX)
     hess_inv0 = first_matrix(hess_inv0, x.size)
     if maxcor is not None and needs_dense(method, hess_inv0):
         warn("`maxcor` is ignored, since this method or `hess_inv0` needs a dense H.", OptimizeWarning)
     elif maxcor is not None:
         memory = int(maxcor)
-    limits = {"gtol": euclidean_gtol(gtol, order, x.size), "maxiter": None if maxiter is None else np.ceil(maxiter)}
+    limits = {
+        "gtol": euclidean_gtol(gtol, order, x.size) if by_scipys_rules else None,
+        "maxiter": None if maxiter is None else np.ceil(maxiter),
+    }
     notify, path = _notifier(callback, OptimizeResult), [x.copy()]
 
     def judge(point: Point, before: Point | None) -> Status:
@@ -152,7 +162,7 @@ def _minimize(
             if (short or small) and not meets_a_bound(box, before.x, point.x):
                 return Status.CONVERGED
         projected = np.where(box.held(point.x, point.jac), 0, point.jac)
-        return Status.CONVERGED if _norm(projected, order) <= gtol else Status.RUNNING
+        return Status.CONVERGED if by_scipys_rules and _norm(projected, order) <= gtol else Status.RUNNING
 
     method = with_most_trials(with_constants(method, c1, c2), maxls)
     with mapper(workers) as map_:
