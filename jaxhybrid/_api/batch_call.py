@@ -19,7 +19,7 @@ from jaxhybrid._arrays import on_numpy
 from jaxhybrid._arrays.sharding import everywhere, is_on_cpu, is_on_one_device, spans_processes
 from jaxhybrid._batch.batch import Batch, Best
 from jaxhybrid._batch.box import refuse_batch
-from jaxhybrid._batch.groups import in_groups
+from jaxhybrid._batch.groups import in_groups, only_for_derivatives
 from jaxhybrid._batch.in_program import in_program
 from jaxhybrid._batch.in_turn import in_turn
 from jaxhybrid._batch.meshes import Spread, from_every_device, on_one_of, over_mesh, seen_inside, share_count, spread_of
@@ -223,20 +223,27 @@ def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, 
 def _with_derivatives(batch: Batch, params: list[Any], runs: Outcome, limits: Any) -> Outcome:
     """`runs`, with a derivative rule for each. It works on as many lanes at once as there is room for."""
     objective = batch.loop.objective
-    own = {i: param for i, param in enumerate(params) if batch.per_lane[i]}
-
-    def solution(lane: tuple[dict[int, Any], Outcome]) -> tuple[Any, Any, Any]:
-        data, run = lane
-        run = with_derivatives(objective, [data.get(i, param) for i, param in enumerate(params)], run, limits)
-        return run.x, run.fun, run.aux
-
-    each_lane = own, runs._replace(H=None, history=None)
     lanes = runs.status.shape[0]
+    most = lanes
     if sizes_are_known(objective, params, lanes):
         evaluation = evaluation_bytes(objective, params, batch.per_lane)
         most = lanes_that_fit(hessian.bytes_to_solve(objective.layout.size, objective.dtype, evaluation))
-        if most < lanes:  # the reverse mode would keep what every group has computed, unless told to compute it again
-            x, fun, aux = in_groups(jax.checkpoint(solution), each_lane, most)
-            return runs._replace(x=x, fun=fun, aux=aux)
-    x, fun, aux = jax.vmap(solution)(each_lane)
+
+    def solutions(params: list[Any], runs: Outcome, limits: Any) -> tuple[Any, Any, Any]:
+        def solution(lane: tuple[dict[int, Any], Outcome]) -> tuple[Any, Any, Any]:
+            data, run = lane
+            run = with_derivatives(objective, [data.get(i, param) for i, param in enumerate(params)], run, limits)
+            return run.x, run.fun, run.aux
+
+        each_lane = {i: param for i, param in enumerate(params) if batch.per_lane[i]}, runs
+        if most >= lanes:
+            return jax.vmap(solution)(each_lane)
+        # The reverse mode would keep what every group has computed, unless told to compute it again.
+        return in_groups(jax.checkpoint(solution), each_lane, most)
+
+    arguments = params, runs._replace(H=None, history=None), limits
+    if most >= lanes:
+        x, fun, aux = solutions(*arguments)
+    else:  # the groups would copy every run, even if no one differentiates
+        x, fun, aux = only_for_derivatives(solutions, arguments, value=(runs.x, runs.fun, runs.aux))
     return runs._replace(x=x, fun=fun, aux=aux)

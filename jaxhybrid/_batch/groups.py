@@ -1,5 +1,6 @@
 """`vmap` within a limit on memory: a group of lanes at a time."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxhybrid._util.trees import same_precision
 
 
 def in_groups(function: Callable[[Any], Any], batch: Any, most: int) -> Any:
@@ -28,3 +32,25 @@ def in_groups(function: Callable[[Any], Any], batch: Any, most: int) -> Any:
 
     grouped = jax.tree.map(lambda leaf: leaf[rows], batch)
     return jax.tree.map(joined, lax.map(jax.vmap(function), grouped))
+
+
+def only_for_derivatives(function: Callable[..., Any], arguments: tuple[Any, ...], value: Any) -> Any:
+    """`function(*arguments)`, which is known to be `value`. It runs only if it is differentiated."""
+    leaves, treedef = jax.tree.flatten(arguments)
+
+    @jax.custom_jvp
+    def known(leaves: list[Any], value: Any) -> Any:
+        return value
+
+    @functools.partial(known.defjvp, symbolic_zeros=True)
+    @same_precision
+    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        leaves, value = primals
+        along = {i: tangent for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)}
+
+        def of_varying(varying: dict[int, Any]) -> Any:
+            return function(*jax.tree.unflatten(treedef, [varying.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        return known(leaves, value), jax.jvp(of_varying, ({i: leaves[i] for i in along},), (along,))[1]
+
+    return known(leaves, value)
