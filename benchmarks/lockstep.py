@@ -68,6 +68,11 @@ def to_solution() -> str:
     return report.table(header, map(row, (8, 20)))
 
 
+def _is_on_the_platform(case: Any) -> bool:
+    """JAX 0.10 leaves a case on a constant, and one with the single branch that it chooses. XLA removes both."""
+    return len(case.regions) == 1 or getattr(case.operands[0].owner, "name", "") == "stablehlo.constant"
+
+
 def waits_per_pass(solve: Callable[..., Any], *args: Any) -> collections.Counter[str]:
     """The conditionals and inner loops that every pass meets, in the program lowered for CUDA."""
     module = jax.jit(solve).trace(*args).lower(lowering_platforms=("cuda",)).compiler_ir()
@@ -78,7 +83,7 @@ def waits_per_pass(solve: Callable[..., Any], *args: Any) -> collections.Counter
         for inner in (inner for region in op.regions for block in region for inner in block):
             if inner.operation.name == "func.call":
                 yield from met(functions[inner.attributes["callee"].value])
-            elif inner.operation.name == "stablehlo.case" and len(inner.regions) == 1:  # the platform's own branch
+            elif inner.operation.name == "stablehlo.case" and _is_on_the_platform(inner):
                 yield from met(inner)
             else:
                 yield inner
