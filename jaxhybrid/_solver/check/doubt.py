@@ -24,7 +24,7 @@ NEAR_ITS_ZERO = 0.1
 SIZE_AT_ZERO = 10
 # Up to this many unknowns are few. Among more, some have a tiny size by chance, which makes them look soft.
 FEW_UNKNOWNS = 10
-# Up to this many are compared each with each. Among more, noise also makes some probe look flat.
+# Up to this many are compared each with each. Among more, some direction also looks flat by chance.
 MOST_COMPARED = 500
 # The gradient is steep if it would change f by this share over one size, and by more than this many roundings of x do.
 STEEP_SHARE = 0.01
@@ -73,7 +73,7 @@ def _move(state: State, scales: Scales) -> Array:
     least_sizes = state.findings.least_sizes
     is_still_at_zero = (x0 == 0) & (abs(state.x) < NEAR_ITS_ZERO * least_sizes) & (lengths > 0)
     lengths = xp.where(is_still_at_zero, xp.minimum(SIZE_AT_ZERO * least_sizes, 1), lengths)
-    is_lost = (survey.stakes <= scales.resolution) & (lengths > 0) & ~state.findings.asymptote
+    is_lost = (survey.stakes <= scales.resolution) & (lengths > 0) & ~state.findings.asymptote & ~scales.is_noisy
     return xp.where(is_lost, x0 - state.x + shares * xp.minimum(lengths, first_sizes(x0)), shares * lengths)
 
 
@@ -89,7 +89,7 @@ def _scattered(x: Array) -> Array:
 def hessian_may_be_singular(eps: float, state: State, scales: Scales, soft: SoftDirection, responds: Array) -> Array:
     """On an asymptote it is known to be. A run that an `rtol` has ended is not expected to be precise."""
     findings = state.findings
-    is_imprecise = probe_was_flat(state) | probes_were_many(state) | state.check.scouts.met_weak_curvature
+    is_imprecise = curvature_seemed_weak(state) | probes_were_many(state)
     is_imprecise |= gradient_is_steep(eps, state, scales) | noise_is_material(eps, scales)
     is_doubtful = x_is_weakly_determined(scales, soft, responds) | (
         is_imprecise & (findings.reason != int(Reason.RTOL))
@@ -104,8 +104,9 @@ def x_is_weakly_determined(scales: Scales, soft: SoftDirection, responds: Array)
     return inverse_curvature * weak_change(scales.f, n) > max(1, n / FEW_UNKNOWNS)
 
 
-def probe_was_flat(state: State) -> Array:
-    return (state.check.probes.flats > 0) & (state.x.size <= MOST_COMPARED)
+def curvature_seemed_weak(state: State) -> Array:
+    """To a probe, or to a scout."""
+    return ((state.check.probes.flats > 0) | state.check.scouts.met_weak_curvature) & (state.x.size <= MOST_COMPARED)
 
 
 def probes_were_many(state: State) -> Array:

@@ -28,7 +28,7 @@ LEAST_SHARE = 0.01
 # In float32 the tolerance is wide, so a solve is followed once it is lower by this share of that.
 FALL_IN_FLOAT32 = 0.1
 # Noise may grow on the way, and a search finds its lowest values. So in noise, a fall must be this many resolutions.
-# With 30, one fit in twenty of a negative binomial follows its rounding errors.
+# With one, fits of a negative binomial follow their rounding errors.
 FALL_IN_NOISE = 200
 # A solve makes progress when f falls by this share of its height above home, and by this share of the least fall.
 PROGRESS_OF_HEIGHT = 0.02
