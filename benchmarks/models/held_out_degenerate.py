@@ -77,6 +77,6 @@ MODELS = {
     "one-factor": Model(one_factor, scores, truth=lambda sample: np.append(_LOADINGS, np.full(5, -0.7))),
     "step-response": Model(step_response, switch, truth=lambda t, y: _STEP),
     "two-way-table": Model(two_way_table, tallies),
-    "arma": Model(arma, nearly_white),
+    "cancelling-roots": Model(arma, nearly_white),
     "squared-amplitude": Model(wave, tide, truth=lambda t, y: _HARMONIC),
 }
