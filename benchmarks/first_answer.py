@@ -5,10 +5,8 @@ It is in float32 with default settings, as most first calls are. The peers get w
 
 import functools
 import multiprocessing
-import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -32,7 +30,6 @@ ROUNDS = 3
 TOLERANCE, BUDGET = 1e-5, 1000
 # An answer counts if f has made all but this share of the largest fall that any solver found.
 LEFT = 1e-4
-RELEASE = "71b3fa4"
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
@@ -125,16 +122,10 @@ print(time.perf_counter() - began)
 
 
 def tutorial() -> str:
-    def seconds(folder: Any) -> float:
-        env = os.environ | {"PYTHONPATH": str(folder)}
-        return float(subprocess.check_output([sys.executable, "-c", _TUTORIAL], cwd=folder, env=env))
+    def seconds() -> float:
+        return float(subprocess.check_output([sys.executable, "-c", _TUTORIAL], cwd=report.DOCS.parent))
 
-    root = report.DOCS.parent
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxhybrid"], cwd=root)
-        subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
-        now, then = np.median([(seconds(root), seconds(old)) for _ in range(ROUNDS)], axis=0)
-    return f"The tutorial's fit and standard errors take {now:.2f} s: {then / now:.0f} times sooner than at {RELEASE}."
+    return f"The tutorial's fit and standard errors take {np.median([seconds() for _ in range(ROUNDS)]):.2f} s."
 
 
 def main() -> None:

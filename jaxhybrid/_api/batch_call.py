@@ -141,6 +141,7 @@ def _run(
     max_time: Any,
 ) -> Any:
     """The best run and all runs, by the quickest way that these arrays allow. `planned(on_cpu)` gives the batch."""
+    planned = functools.cache(planned)
     batch = planned(is_on_cpu(inputs))
     objective, compiled = batch.loop.objective, batch.loop.objective.compiled
     timer = None if max_time is None else Timer(max_time)
@@ -228,6 +229,7 @@ def _with_derivatives(batch: Batch, params: list[Any], runs: Outcome, limits: An
     if sizes_are_known(objective, params, lanes):
         evaluation = evaluation_bytes(objective, params, batch.per_lane)
         most = lanes_that_fit(hessian.bytes_to_solve(objective.layout.size, objective.dtype, evaluation))
+    all_fit = most >= lanes
 
     def solutions(params: list[Any], runs: Outcome, limits: Any) -> tuple[Any, Any, Any]:
         def solution(lane: tuple[dict[int, Any], Outcome]) -> tuple[Any, Any, Any]:
@@ -236,13 +238,11 @@ def _with_derivatives(batch: Batch, params: list[Any], runs: Outcome, limits: An
             return run.x, run.fun, run.aux
 
         each_lane = {i: param for i, param in enumerate(params) if batch.per_lane[i]}, runs
-        if most >= lanes:
-            return jax.vmap(solution)(each_lane)
         # The reverse mode would keep what every group has computed, unless told to compute it again.
-        return in_groups(jax.checkpoint(solution), each_lane, most)
+        return jax.vmap(solution)(each_lane) if all_fit else in_groups(jax.checkpoint(solution), each_lane, most)
 
     arguments = params, runs._replace(H=None, history=None), limits
-    if most >= lanes:
+    if all_fit:
         x, fun, aux = solutions(*arguments)
     else:  # the groups would copy every run, even if no one differentiates
         x, fun, aux = only_for_derivatives(solutions, arguments, value=(runs.x, runs.fun, runs.aux))

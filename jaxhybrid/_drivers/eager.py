@@ -122,7 +122,7 @@ class Run:
                 made, state = self._stretch(iteration.nit, passes, timer)
                 with on_numpy():
                     paused = not is_going(state, iteration)
-                    at_home = state.at_home()
+                    at_home = None if watcher is None else state.at_home()
                 passes = self._next_stretch(made, passes, timer)
                 if not (passes or state.done):
                     status = Status.MAXTIME

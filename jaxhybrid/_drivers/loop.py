@@ -19,6 +19,7 @@ from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid._solver.transition import initial_state, resume
 from jaxhybrid._tracing import kernel
+from jaxhybrid._tracing.locations import at_one_location
 from jaxhybrid._tracing.objective import Objective
 
 
@@ -114,7 +115,8 @@ class Loop:
     def one_pass(self, inputs: Inputs, carry: Carry, until: Until = THE_END) -> Carry:
         point = lockstep.in_lockstep_if_batched(asked)(carry.state, until)
         evaluation = self.objective(point, inputs.params)
-        return lockstep.in_lockstep_if_batched(self.answered)(inputs.method, inputs.rules, carry, until, *evaluation)
+        answer = lockstep.in_lockstep_if_batched(at_one_location(self.answered))
+        return answer(inputs.method, inputs.rules, carry, until, *evaluation)
 
     def answered(self, method: Method, rules: Any, carry: Carry, until: Until, *evaluation: Any) -> Carry:
         after = answered(method, carry, until, *evaluation)
