@@ -105,6 +105,11 @@ def three_counts(rng: np.random.Generator) -> Draw:
     return np.zeros(3), (1.0 * rng.multinomial(150, np.ones(3) / 3),)
 
 
+def logit(w: Array, design: Array, y: Array) -> Array:
+    z = design @ w
+    return jnp.sum(jax.nn.softplus(z) - y * z)
+
+
 def dummy_trap(rng: np.random.Generator) -> Draw:
     """An intercept beside all three dummies, and a column that is far from centred."""
     columns = np.eye(3)[rng.integers(3, size=2000)], rng.normal(size=2000), rng.normal(50, 2, 2000)
@@ -162,7 +167,7 @@ MODELS = {
     "distant-peak": Model(peak, spectrum, truth=lambda wavelengths, y: _PEAK),
     "hilltop": Model(double_well, hilltop, least=lambda depth: -np.sum(depth**2) / 4),
     "shares": Model(shares, three_counts, seeds=100),
-    "dummy-trap": Model(regressions.logistic, dummy_trap),
+    "dummy-trap": Model(logit, dummy_trap),
     "string": Model(energy, string, seeds=2, least=_least_energy),
     "portfolio": Model(portfolio, assets, options={"lower": 0.0}, least=_best_portfolio),
     "underdispersed": regressions.MODELS["negative-binomial"]._replace(draw=underdispersed),

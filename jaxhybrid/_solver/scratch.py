@@ -123,9 +123,10 @@ class Opinion(NamedTuple):
     """A second opinion: solves from either side of the point in question."""
 
     home: Any  # that `Point`
-    margin: Array  # a solve that ends no more than this above it has come back to the same f
+    margin: Array  # a solve that ends within this of its f has come back to the same f
     least_fall: Array  # one that gets this far below it has shown that it is no minimum
     is_noisy: Array  # f is, at that point
+    is_narrow: Array  # the valley that it lies in
     budget: Array  # the most evaluations for each solve
     round: Round
     is_away: Array  # the state's point belongs to one of these solves
@@ -142,6 +143,7 @@ class Opinion(NamedTuple):
             margin=zero,
             least_fall=zero,
             is_noisy=xp.bool_(False),
+            is_narrow=xp.bool_(False),
             budget=count,
             round=Round.fresh(point.x, is_short=xp.bool_(False)),
             is_away=xp.bool_(False),

@@ -7,7 +7,7 @@ from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 
-# A fall counts if it is this share of the whole drop. −log x falls by 0.7 each time that x doubles, and by 700 in all.
+# A fall of a negative f counts if it is this share of the whole drop, most of which may have come from other terms.
 _FALL = 1e-4
 # f has kept falling if x has grown by less than this factor since the last such fall.
 _GROWTH_SINCE_FALL = 30
@@ -25,9 +25,14 @@ _SPIKE_GROWTH = 1000
 
 
 def with_fall_marked(stop: Stopping, state: State, x_before: Array) -> State:
-    """After a step. One that leaves f positive may have reached a floor early on, so there its beginning counts."""
+    """After a step. A positive f may be nearing a floor, as a sum of squares does, so it must show more.
+
+    It must keep the pace of a logarithm, which falls by 1/maxexp of its whole drop each time that x doubles. And since
+    a long step may have reached the floor early on, that step's beginning counts.
+    """
     marks = state.marks
-    has_fallen = marks.f_fall - state.fun > xp.maximum(_FALL * state.drop, stop.noise * abs(state.fun))
+    share = xp.where(state.fun < 0, _FALL, xp.full_like(state.fun, 1 / floats_of(state.x.dtype).maxexp))
+    has_fallen = marks.f_fall - state.fun > xp.maximum(share * state.drop, stop.noise * abs(state.fun))
     has_fallen &= ~state.is_away
     return state.with_marks(
         f_fall=xp.where(has_fallen, state.fun, marks.f_fall),

@@ -11,6 +11,7 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhybrid as jh
+from benchmarks import spots
 from benchmarks.models import MODELS, degenerate, problem
 
 
@@ -112,12 +113,50 @@ def test_a_drift_without_a_fall_is_not_unbounded(options, dtype):
     assert all(res.status != jh.Status.UNBOUNDED for res, _ in fits("shares", dtype, **options))
 
 
+@pytest.mark.parametrize(("seed", "lane"), [(1, 30877), (2, 123), (2, 26200), (2, 38212)])
+def test_a_sum_of_squares_that_falls_ever_more_slowly_is_not_unbounded(seed, lane, dtype):
+    """The spot leaves the image as its height runs to −inf, and f nears its floor as 1 / log of that height does."""
+    drawn = spots.draw(50_000, spots.DIM, seed)
+    res = jh.minimize(spots.squares, drawn.starts[lane].astype(dtype), drawn.counts[lane], maxfev=5000, jit=True)
+    assert res.status != jh.Status.UNBOUNDED
+
+
+def test_nor_is_a_closed_form_of_that_kind_but_a_logarithm_above_zero_is(dtype):
+    start = np.full((), 3, dtype)
+    assert jh.minimize(lambda x: 1 + 100 / jnp.log(x), start).status != jh.Status.UNBOUNDED
+    assert jh.minimize(lambda x: 1000 - jnp.log(x), start).status == jh.Status.UNBOUNDED
+
+
+def test_a_slow_asymptote_in_a_narrow_valley_is_no_false_success(dtype):
+    """A circle through points on a line: f nears its floor as 1/radius does, and its terms cancel as that grows."""
+
+    def misfit(p, points):
+        return jnp.sum((jnp.linalg.norm(points - p[:2], axis=1) - p[2]) ** 2)
+
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        along, across = np.linspace(-10, 10, 6), rng.normal(size=6)
+        across -= np.polyval(np.polyfit(along, across, 2), along) + 0.002 * along**2  # they bend away from the start
+        points = np.column_stack([along + across, across - along])
+        least = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1] ** 2
+        res = jh.minimize(misfit, np.array([98, 36, 270], dtype), points.astype(dtype))
+        assert res.fun < 1.001 * least if res.success else res.status == jh.Status.NO_PROGRESS
+        assert dtype == "float32" or res.fun < 1.001 * least
+
+
 def test_weights_that_are_divided_by_their_sum_are_on_no_asymptote(dtype):
     for res, _ in fits("portfolio", dtype):
         assert res.success and not res.asymptote
 
 
 def test_a_negative_binomial_on_underdispersed_counts_is_on_an_asymptote(dtype):
-    """In float32 its terms cancel before f has settled, so some runs fail, and up to half of the rest miss it."""
+    """In float32 its terms cancel before f has settled, so some runs fail, and a third of the rest miss it."""
     flags = [res.asymptote for res, _ in fits("underdispersed", dtype, 31) if res.success]
-    assert len(flags) >= 16 and np.mean(flags) >= (0.4 if dtype == "float32" else 1)
+    assert len(flags) >= 22 and np.mean(flags) >= (0.55 if dtype == "float32" else 1)
+
+
+def test_a_second_opinion_does_not_follow_the_noise_far_out_on_that_asymptote(dtype):
+    """There the computed f may be anything, also less than zero."""
+    runs = [res for res, _ in fits("underdispersed", dtype, 31)]
+    assert all(res.fun > 100 for res in runs if res.success)
+    assert sum(res.fun < 100 for res in runs) <= 2

@@ -95,7 +95,7 @@ def judged(changes, rtol=None):
     method = tailor("bfgs-cg", 1, np.float32, 2.0**-23, rtol=rtol)
     with on_numpy():
         state = with_fields(initial_state(method, np.ones(1, np.float32)), found | vectors | {"fun": f, "f0": f + drop})
-        reason, is_final, _ = verdict(method.stopping, state, measure(method.stopping, state))
+        reason, is_final, *_ = verdict(method.stopping, state, measure(method.stopping, state))
         return "no" if Reason.is_failure(reason) else "certain" if is_final else "plausible"
 
 

@@ -46,9 +46,8 @@ def with_doubt(eps: float, state: State, scales: Scales, soft: SoftDirection) ->
     responds = state.check.survey.stakes > weak_change(scales.scale, state.x.size)
     may_be_singular = hessian_may_be_singular(eps, state, scales, soft, responds)
     is_unexplored = some_unknown_is_unmoved(state) | some_unknowns_are_alike(eps, state)
-    is_unexplored |= findings.is_unexplored & ~has_fallen_far(
-        state, scales
-    )  # the last check's own step explores little
+    # The last check's own step explores little.
+    is_unexplored |= findings.is_unexplored & ~has_fallen_far(state, scales)
     is_unexplored &= ~(findings.asymptote & scales.is_near_zero)  # as with separated classes, whose loss has a floor
 
     has_failed = Reason.is_failure(findings.reason)

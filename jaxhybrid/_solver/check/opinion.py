@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxhybrid._arrays import any_of, at_most, largest, norm, xp
 from jaxhybrid._methods.stopping import Stopping
+from jaxhybrid._solver.check.doubt import valley_is_narrow
 from jaxhybrid._solver.check.scales import Scales, weak_change
 from jaxhybrid._solver.precision import NO_STEP, is_float64
 from jaxhybrid._solver.scratch import Round
@@ -28,8 +29,8 @@ LEAST_SHARE = 0.01
 # In float32 the tolerance is wide, so a solve is followed once it is lower by this share of that.
 FALL_IN_FLOAT32 = 0.1
 # Noise may grow on the way, and a search finds its lowest values. So in noise, a fall must be this many resolutions.
-# With one, fits of a negative binomial follow their rounding errors.
-FALL_IN_NOISE = 200
+# With one, fits of a negative binomial follow their rounding errors; with 200, a valley in float32 passes.
+FALL_IN_NOISE = 30
 # A solve makes progress when f falls by this share of its height above home, and by this share of the least fall.
 PROGRESS_OF_HEIGHT = 0.02
 PROGRESS_OF_FALL = 0.03
@@ -45,7 +46,7 @@ LEAST_BUDGET = 50
 BACK_HOME = 0.01
 # One that has ended with more than this share left has stayed away.
 STAYED_AWAY = 0.05
-# In noise, it ends once an unknown is this many moves away.
+# In noise, it ends once an unknown is this many moves away, and its f is not believed: that may be all noise there.
 ASTRAY = 2
 # An unknown tends outwards if it keeps more than this share of a move outwards, and less than this of one inwards.
 KEPT_OUTWARDS = 0.5
@@ -67,6 +68,7 @@ def begin(stop: Stopping, state: State, scales: Scales) -> State:
         margin=xp.maximum(tolerance, scales.resolution),
         least_fall=xp.maximum(material_fall, real_fall) + xp.where(is_at_zero, scales.zero, scales.no_fall),
         is_noisy=scales.is_noisy,
+        is_narrow=valley_is_narrow(state, scales),
         budget=BUDGET_PER_EVALUATION * state.nfev + LEAST_BUDGET,
         round=Round.fresh(state.x, is_short=state.findings.begins_short),
     )
@@ -87,6 +89,7 @@ def ask_or_end(stop: Stopping, state: State) -> State:
     may_be_cleared &= ~(findings.cancels & opinion.is_noisy)  # there, a valley may fall by less than the noise
     is_confirmed = may_be_cleared & (this_round.sides_level == SIDES)
     reason = xp.code(is_confirmed, Reason.CONFIRMED, findings.reason)
+    reason = xp.code(_tail_may_still_fall(state) & ~Reason.is_failure(reason), Reason.UNREALISED, reason)
     remaining = xp.where(is_confirmed, at_most(findings.remaining, opinion.margin), findings.remaining)
     state = state.with_findings(reason=reason, remaining=remaining)
     state = state._replace(status=xp.code(asks, Status.RUNNING, Reason.status_of(reason)))
@@ -95,6 +98,12 @@ def ask_or_end(stop: Stopping, state: State) -> State:
     if stop.max_step is not None:  # which leaves the solve as much again
         move = move * at_most(stop.max_step / 2 / norm(move), 1)
     return look_at(state, move, 1, Phase.DEPART)
+
+
+def _tail_may_still_fall(state: State) -> Array:
+    """An asymptote may fall as slowly as 1/x. In a narrow valley, noise can hide that from two solves so near to x."""
+    opinion = state.check.opinion
+    return state.findings.asymptote & opinion.is_noisy & opinion.is_narrow
 
 
 def _move(state: State) -> Array:
@@ -122,7 +131,7 @@ def after_departure(stop: Stopping, state: State, point: Point) -> State:
 
     solving = opinion._replace(is_away=xp.bool_(True), began=state.nfev, marked_f=point.fun, marked_nfev=state.nfev)
     begun = state._replace(**point._asdict(), phase=xp.code(point.gnorm == 0, Phase.STALLED, Phase.DESCEND))
-    begun = _followed_if_lower(stop, begun.with_check(opinion=solving))
+    begun = _followed_if_lower(stop, begun.with_check(opinion=solving), is_credible=True)
     return xp.select(is_finite & ~any_of(is_unused), begun, again)
 
 
@@ -147,17 +156,17 @@ def after_step(stop: Stopping, state: State, scales: Scales) -> tuple[State, Arr
     is_astray = opinion.is_noisy & (distance > ASTRAY)
     has_ended = is_stuck | is_back | is_astray | (spent >= opinion.budget)
 
-    state = _followed_if_lower(stop, state.with_check(opinion=opinion))
+    state = _followed_if_lower(stop, state.with_check(opinion=opinion), is_credible=~is_astray)
     return state, has_ended & state.is_away
 
 
-def _followed_if_lower(stop: Stopping, state: State) -> State:
+def _followed_if_lower(stop: Stopping, state: State, is_credible: Array | bool) -> State:
     """If the side is materially lower than home, the whole way there becomes one iteration of the run."""
     opinion = state.check.opinion
     followed = state._replace(nit=state.nit + 1).with_check(opinion=opinion._replace(is_away=xp.bool_(False)))
     followed = followed.with_marks(f=state.fun, nfev=state.nfev, strides=xp.int32(0))
     followed = followed.with_findings(reason=xp.int32(Reason.UNKNOWN), is_unexplored=xp.bool_(False))
-    is_lower = state.fun < opinion.home.fun - opinion.least_fall
+    is_lower = is_credible & (state.fun < opinion.home.fun - opinion.least_fall)
     assert stop.maxiter is not None, "`tailor` sets the budgets"
     may_iterate = state.nit < stop.maxiter
     state = state._replace(status=xp.code(is_lower & ~may_iterate, Status.MAXITER, state.status))
@@ -179,7 +188,7 @@ def come_home(state: State) -> State:
     """Note where a side's solve has ended, and leave it."""
     opinion = state.check.opinion
     last = opinion.round
-    is_level = state.fun - opinion.home.fun <= opinion.margin
+    is_level = abs(state.fun - opinion.home.fun) <= opinion.margin  # in noise, a lower solve may not have been followed
     this_round = last._replace(
         sides_done=last.sides_done + 1,
         sides_level=last.sides_level + xp.code(is_level, 1, 0),

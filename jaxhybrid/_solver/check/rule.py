@@ -109,7 +109,7 @@ def _scout_or_judge(method: Method, state: State, scales: Scales) -> State:
     stop = method.stopping
     found = verdict(stop, state, scales)
     soft = scouts.soft_direction(method, state, scales)
-    state = state.with_findings(reason=found.reason, remaining=probes.remaining(state))
+    state = state.with_findings(reason=found.reason, remaining=found.gain)
     if method.safeguarded:  # a published method gets neither a second try nor a second opinion
         state = doubt.with_doubt(stop.eps, state, scales, soft)
     is_final = found.is_final | ~any_of(abs(state.check.probes.step) > 0) | (not method.safeguarded)

@@ -52,6 +52,7 @@ class Verdict(NamedTuple):
     reason: Array  # to end with, if Newton's step gains nothing
     is_final: Array  # that step is not worth trying
     is_worth_scouting: Array
+    gain: Array  # the decrease of f that is estimated to be left
 
 
 class Evidence(NamedTuple):
@@ -111,7 +112,7 @@ def verdict(stop: Stopping, state: State, scales: Scales) -> Verdict:
     is_final |= has_crept & (scales.f <= scales.no_fall)  # else only underflow would end it
     is_near_the_end = is_zero | is_noise | is_within_rtol | scales.is_near_zero
     is_near_the_end |= found.gain <= LEVELS_TO_GO * scales.level
-    return Verdict(reason, is_final=is_final & is_smooth, is_worth_scouting=is_near_the_end & is_right)
+    return Verdict(reason, is_final=is_final & is_smooth, is_worth_scouting=is_near_the_end & is_right, gain=found.gain)
 
 
 def gain_is_immaterial(found: Evidence) -> Array:
