@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 CUTEST ?= benchmarks/sets/cutest.txt
 NIST ?=
 
-.PHONY: demo quick test lint docs bench
+.PHONY: demo quick test wheel lint docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -19,6 +19,14 @@ test: $(VENV)/has-test
 QUICK = parts tools/test_problems.py methods/test_theorems.py solver/test_stalls.py solver/test_verdict.py project/test_imports.py
 quick: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(QUICK:%=tests/%)
+
+# As a user gets it: built as a wheel, and installed with no extras into a fresh environment.
+wheel:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && \
+	mkdir $$folder/source && cp -r pyproject.toml README.md jaxhybrid $$folder/source && \
+	$(PYTHON) -m venv $$folder/venv && pip="$$folder/venv/bin/python -m pip --quiet --disable-pip-version-check" && \
+	$$pip wheel --no-deps --wheel-dir $$folder $$folder/source && $$pip install --no-compile $$folder/*.whl && \
+	$$folder/venv/bin/python -I tests/project/entry_points.py
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check

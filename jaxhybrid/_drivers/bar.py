@@ -9,7 +9,7 @@ def bar_class() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
-        raise ImportError("`progress=True` needs tqdm: install it, or jaxhybrid's `progress` extra.") from error
+        raise ImportError("`progress=True` needs tqdm: pip install 'jaxhybrid[progress]'.") from error
     return tqdm
 
 
