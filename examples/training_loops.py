@@ -36,6 +36,21 @@ def in_numpyro(steps: int = 100) -> Array:
     return svi.constrain_fn(jh.interop.best_params(fit.state))["w_auto_loc"]
 
 
+def narrow(y: Array) -> None:
+    """Its scale is not kept positive, so a trial may have a NaN loss."""
+    numpyro.sample("y", Normal(0, numpyro.param("scale", 0.5), validate_args=False), obs=y)
+
+
+def past_a_nan(steps: int = 100) -> Array:
+    """After a NaN the optimiser tries a shorter step, if it gets to keep its state.
+
+    So leave out `stable_update=True` and `optax.apply_if_finite`. They discard that state, and stay on the NaN.
+    """
+    svi = SVI(narrow, lambda y: None, jh.as_optax(), Trace_ELBO())
+    fit = svi.run(jax.random.key(0), steps, jnp.array([-0.048, 0.048]), progress_bar=False, stable_update=False)
+    return jh.interop.best_params(fit.state)["scale"]
+
+
 def in_flax(steps: int = 100) -> Array:
     from flax import nnx  # here, so that NumPyro's loop runs without it
 
@@ -56,4 +71,5 @@ def in_flax(steps: int = 100) -> Array:
 
 if __name__ == "__main__":
     print("NumPyro:", in_numpyro())
+    print("A scale:", past_a_nan())
     print("Flax:   ", in_flax())

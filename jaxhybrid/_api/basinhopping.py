@@ -14,14 +14,15 @@ from jaxhybrid._api.batch_call import BatchOptions, run_batch
 from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._batch.box import Box, check_key
 from jaxhybrid._batch.hopping import Hopper, Hops, referee
-from jaxhybrid._batch.spread import centre_and_spread
+from jaxhybrid._batch.spread import regions_of
 from jaxhybrid._batch.starts import split_starts
 from jaxhybrid._drivers.loop import Inputs, Loop
-from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._tracing.layout import Layout, as_typed
 from jaxhybrid._tracing.limits import Limits, per_leaf
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._tracing.program import Parameters, Trace
-from jaxhybrid._util.checks import require
+from jaxhybrid._util.checks import MOST_COUNTED, require, require_count
+from jaxhybrid._util.trees import is_array, is_series
 
 _SAMPLE = 256  # the starts of a `Box` from which its spread is taken, however few lanes it has
 
@@ -48,8 +49,9 @@ def basinhopping(
     The lanes share a `max_time`, by hopping in turns.
 
     Args:
-        starts: As in `multistart`. How far apart they lie is the unit of the moves. For a single start that is taken
-            from the bounds, or else from its own size.
+        starts: As in `multistart`, so a single start is `x0[None]`. A bare vector is refused. How far apart the starts
+            lie is the unit of the moves. For a single start that is its own size, or the bounds. If those are
+            far wider, a lane takes each in turn.
         hops: How many each lane makes.
         key: A random key. None is `jax.random.key(0)`.
         step: None adapts the moves to the problem. A number, a pytree like x or a prefix of one moves every unknown
@@ -57,7 +59,9 @@ def basinhopping(
         temperature: A hop to a minimum that is higher by Δ is kept with the chance exp(−Δ / temperature). None adapts
             it to the rises that the lane has seen; with `step=None` too, a lane that is stuck then begins afresh.
     """
-    require("hops", hops, lambda v: (v >= 0) & (v < 2**31 - 2) & (v.dtype.kind in "iu"), "a whole number, not negative")
+    require_count("hops", hops)
+    require("hops", hops, lambda v: v < MOST_COUNTED, f"less than {MOST_COUNTED:,}")
+    _refuse_one_vector(starts)
     require("temperature", temperature, lambda v: (v >= 0) & (v < np.inf), "a finite number that is not negative")
     key = jax.random.key(0) if key is None else key
     check_key(key)
@@ -75,12 +79,22 @@ def basinhopping(
         numbers = objective.compiled(_numbers, objective)(
             key, sample or inputs.start, inputs.limits, widths, temperature
         )
-        count = hops if isinstance(hops, jax.Array) else np.int32(hops)
+        count = hops.astype(jnp.int32) if isinstance(hops, jax.Array) else np.int32(hops)
         return hopper, numbers._replace(count=count, move=list(read))
 
     if options.get("jit") is None:  # NumPy rounds differently, which would soon lead a chain elsewhere
         options["jit"] = True
     return run_batch(fun, starts, args, options, hopping)
+
+
+def _refuse_one_vector(starts: Any) -> None:
+    """SciPy's `basinhopping` takes one start. Here that would be a lane for each entry, which many a `fun` accepts."""
+    starts = as_typed(starts)
+    if (is_array(starts) or is_series(starts)) and starts.ndim == 1:
+        raise ValueError(
+            f"`starts` is a vector of {len(starts)} numbers, but its first axis counts the lanes. For one start of "
+            f"{len(starts)} unknowns, write `x0[None]`. For as many starts of one unknown, write `starts[:, None]`."
+        )
 
 
 def _widths(step: Any, layout: Layout) -> list[Any]:
@@ -95,7 +109,7 @@ def _traced(step: Callable[..., Any], layout: Layout, read: Parameters) -> Trace
 
     def move(seed: Array, leaves: list[Array]) -> list[Array]:
         other, moved = Layout.of(step(jax.random.wrap_key_data(seed, impl="threefry2x32"), layout.tree(leaves)), "step")
-        if (other.treedef, other.shapes) != (layout.treedef, layout.shapes):
+        if not layout.fits(other):
             raise ValueError(f"`step` must return a pytree like x, of the shapes {layout.shapes}, not {other.shapes}.")
         return [leaf.astype(dtype) for leaf, dtype in zip(moved, layout.dtypes, strict=True)]
 
@@ -107,13 +121,11 @@ def _numbers(objective: Objective, key: Array, *given: Any) -> Hops:
     starts, limits, widths, temperature = lax.stop_gradient(given)
     layout, dtype = objective.layout, objective.dtype
     flat = jax.vmap(functools.partial(layout.ravel, dtype=dtype))(starts)
-    centre, spread = centre_and_spread(flat, None if limits is None else Limits.flat(limits, layout, dtype))
+    regions = regions_of(flat, None if limits is None else Limits.flat(limits, layout, dtype))
     if widths is not None:  # a complex unknown moves as far in both its parts
         parts = (1 + 1j if jnp.issubdtype(kind, jnp.complexfloating) else 1 for kind in layout.dtypes)
         leaves = zip(widths, parts, layout.shapes, layout.dtypes, strict=True)
         widths = objective.ravel([jnp.full(shape, width, kind) * both for width, both, shape, kind in leaves])
     temperature = None if temperature is None else jnp.asarray(temperature).astype(dtype)
     seed = jax.random.bits(key, (2,), jnp.uint32)
-    return Hops(
-        seed, lane=jnp.int32(0), count=None, centre=centre, spread=spread, step=widths, temperature=temperature, move=[]
-    )
+    return Hops(seed, lane=jnp.int32(0), count=None, regions=regions, step=widths, temperature=temperature, move=[])

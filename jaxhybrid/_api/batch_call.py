@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxhybrid._api.call import Recording, as_args, flat_result, prepare_call, with_pytrees
+from jaxhybrid._api.call import Recording, as_args, flat_result, prepare_call, refuse_long_history, with_pytrees
 from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.options import Options
 from jaxhybrid._api.result import Result
@@ -25,7 +25,7 @@ from jaxhybrid._batch.in_turn import in_turn
 from jaxhybrid._batch.meshes import Spread, from_every_device, on_one_of, over_mesh, seen_inside, share_count, spread_of
 from jaxhybrid._batch.plan import Schedule, for_searches, for_solves
 from jaxhybrid._batch.room import Room, evaluation_bytes, lanes_that_fit, sizes_are_known
-from jaxhybrid._batch.starts import one_lane_of, share_one_start, split_args, split_starts
+from jaxhybrid._batch.starts import one_lane_of, share_one_start, split_args, split_carried, split_starts
 from jaxhybrid._batch.threads import over_threads
 from jaxhybrid._drivers import costs, eager
 from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
@@ -33,6 +33,7 @@ from jaxhybrid._drivers.loop import Inputs, Outcome
 from jaxhybrid._drivers.watch import Callback, check_callback
 from jaxhybrid._sensitivity import hessian
 from jaxhybrid._sensitivity.implicit import with_derivatives
+from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.platforms import by_platform
 from jaxhybrid._tracing.program import snapshot
 from jaxhybrid._util.checks import refuse_beyond_memory
@@ -74,6 +75,8 @@ def run_batch(
     if lanes == 1:
         leaves, lanes = share_one_start(leaves, as_args(args), args_axes)
     one_args, batched = split_args(as_args(args), args_axes, lanes)
+    layout, one_layout, carried = split_carried(layout, lanes)
+    batched |= carried
     own = [*leaves, *batched.values()]
     # A callback or a bar keeps the lanes in one queue, unless the starts themselves say otherwise.
     spread = spread_of(mesh, leaves if callback or progress else own, (fun, one_args))
@@ -88,16 +91,16 @@ def run_batch(
     with on_one_of(spread):
         loop, inputs = prepare_call(
             fun,
-            layout,
+            one_layout,
             one_x,
             one_args,
             options,
             hess_inv0=hess_inv0,
             history=history,
-            lanes=lanes,
             copies=copies,
             others=own,
         )
+    refuse_long_history(loop, lanes)
     per_lane = tuple(id(param) in batched for param in inputs.params)
     inputs = inputs._replace(start=leaves, params=[(batched | shared).get(id(p), p) for p in inputs.params])
 
@@ -125,11 +128,23 @@ def run_batch(
         refuse_beyond_memory(size // share_count(spread), f"An H for each of {lanes:,} runs", remedy)
 
     found = _run(planned, inputs, spread, True if jit is None and schedule else jit, progress, max_time)
-    lowest, each = (with_pytrees(layout, result) for result in found)
+    lowest = with_pytrees(_layout_of_best(layout, *found), found[0])
+    each = with_pytrees(layout, found[1])
     if not spans_processes(each):
-        return MultiResult(lowest, each)
+        return MultiResult(lowest, each, _starts=leaves)
     scalars = dataclasses.replace(each, x=None, jac=None, hess_inv=None, aux=None, history=None)
-    return MultiResult(everywhere(lowest), each, everywhere(scalars))
+    return MultiResult(everywhere(lowest), each, everywhere(scalars), leaves)
+
+
+def _layout_of_best(layout: Layout, best: Result, runs: Result) -> Layout:
+    """With the carried arrays of the first lane that ended as `best` did."""
+    if not layout.arrays:
+        return layout
+    is_best = jnp.ones(runs.fun.shape, bool)
+    for one, every in zip([best.fun, *best.x], [runs.fun, *runs.x], strict=True):
+        agrees = (every == one[None]) | (jnp.isnan(every) & jnp.isnan(one[None]))
+        is_best &= agrees.reshape(len(every), -1).all(axis=1)
+    return layout.holding(jnp.asarray(array)[jnp.argmax(is_best)] for array in layout.arrays)
 
 
 def _run(

@@ -20,7 +20,7 @@ from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.limits import limits_of
-from jaxhybrid._tracing.objective import trace
+from jaxhybrid._tracing.objective import Objective, trace
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import is_traced, setting
@@ -42,14 +42,13 @@ def prepare_call(
     *,
     hess_inv0: Any = None,
     history: Recording = False,
-    lanes: int = 1,
     copies: int = 1,
     others: Any = (),
     H: Any = None,
 ) -> tuple[Loop, Inputs]:
     """Check the call, trace the objective, and fit the method to it.
 
-    `others` are the run's further arrays, and `H` is that of a state to go on from. Of the `lanes`, `copies`
+    `others` are the run's further arrays, and `H` is that of a state to go on from. Of a batch, `copies`
     must hold an H at the same time.
     """
     rest: dict[str, Any] = dict(options)
@@ -78,9 +77,6 @@ def prepare_call(
     if history not in (True, False, "x"):
         raise ValueError(f"`history` must be True, False or 'x', not {history!r}.")
     rows = _history_rows(method) if history else 0
-    if history:
-        entries = lanes * History.entries(rows, layout.size, with_x=history == "x")
-        refuse_beyond_memory(2 * entries * objective.dtype.itemsize, "The history", "Lower `maxiter`, which sizes it.")
     inputs = Inputs(start=list(x), params=params, method=method, hess_inv0=hess_inv0, limits=limits)
     # `jax_debug_nans` would take the padding for a fault.
     padding = "nan" if not setting("jax_debug_nans") else "-1" if setting("jax_debug_infs") else "inf"
@@ -103,13 +99,22 @@ def _history_rows(method: Method) -> int:
     return maxiter + 1
 
 
+def refuse_long_history(loop: Loop, lanes: int = 1) -> None:
+    """Inside a program or a batch, a history has a row for each iteration that the budget allows."""
+    if loop.rows:
+        size = 2 * lanes * loop.history_entries * loop.objective.dtype.itemsize
+        refuse_beyond_memory(size, "The history", "Lower `maxiter`, which sizes it.")
+
+
+def flat_history(objective: Objective, history: History) -> History:
+    path = None if history.x is None else objective.layout.unravel(history.x)
+    return history._replace(fun=history.fun.astype(objective.outputs[0].dtype), x=path)
+
+
 def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
     """The result of a run or a batch, with lists of leaves in the place of pytrees, so that it can leave a `jit`."""
-    objective, history = loop.objective, outcome.history
+    objective = loop.objective
     layout, dtype = objective.layout, objective.outputs[0].dtype
-    if history is not None:
-        path = None if history.x is None else layout.unravel(history.x)
-        history = history._replace(fun=history.fun.astype(dtype), x=path)
     like = xp.zeros(outcome.status.shape, objective.dtype)
     return Result(
         x=layout.unravel(outcome.x),
@@ -121,7 +126,7 @@ def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
         status=outcome.status,
         nit=outcome.nit,
         nfev=outcome.nfev,
-        history=history,
+        history=outcome.history and flat_history(objective, outcome.history),
         asymptote=outcome.asymptote,
         _at_floor=outcome.at_floor,
         remaining=outcome.remaining.astype(dtype),
@@ -142,8 +147,9 @@ def with_pytrees(layout: Layout, result: Result) -> Result:
     """Put the caller's pytree around the leaves, and cut a single run's history to its length where that is known."""
     history = result.history
     if history is not None:
-        if result.nit.ndim == 0 and not isinstance(result.nit, jax.core.Tracer):
+        is_known = result.nit.ndim == 0 and not isinstance(result.nit, jax.core.Tracer)
+        if is_known and len(history.fun) > int(result.nit) + 1:
             history = _first_rows(history, int(result.nit) + 1)
-        history = history._replace(x=None if history.x is None else layout.tree(history.x))
+        history = history._replace(x=None if history.x is None else layout.holding(()).tree(history.x))
     changes = {"x": layout.tree(result.x), "jac": layout.tree(result.jac, carry=False), "history": history}
     return Result(**vars(result) | changes)

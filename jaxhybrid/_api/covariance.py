@@ -18,7 +18,7 @@ from jaxhybrid._arrays import floats_of, on_jax, on_numpy, xp
 from jaxhybrid._arrays.sharding import is_on_cpu
 from jaxhybrid._batch.groups import in_groups
 from jaxhybrid._batch.room import evaluation_bytes, lanes_that_fit, sizes_are_known
-from jaxhybrid._batch.starts import one_lane_of, split_args
+from jaxhybrid._batch.starts import one_lane_of, split_args, split_carried
 from jaxhybrid._drivers import costs, eager, engines
 from jaxhybrid._sensitivity.hessian import PRODUCTS_AT_ONCE, WORKING_MATRICES, bytes_to_form
 from jaxhybrid._sensitivity.modes import has_forward, has_reverse
@@ -26,7 +26,7 @@ from jaxhybrid._sensitivity.uncertainty import Solution, inverse_and_deviations
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.guards import with_guards
-from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.objective import Objective, trace
 from jaxhybrid._tracing.program import snapshot
 from jaxhybrid._util.checks import refuse_beyond_memory
@@ -48,6 +48,7 @@ class _Point(NamedTuple):
     status: Array
     asymptote: Array
     active: Array | None
+    reported: tuple[Array, list[Array], Array] | None  # f, its gradient and its noise
 
 
 def covariance(
@@ -68,7 +69,8 @@ def covariance(
 
     An unknown that f does not determine (not identified, or on an asymptote) has the standard error inf. One on a
     bound has NaN, and is held fixed for the others. A run whose status is neither `CONVERGED` nor `PRECISION` has NaN
-    throughout. It works under `jit`, `vmap` and `grad`.
+    throughout, and so has one whose x does not minimise this f, as when `args` are not the data of the fit. It works
+    under `jit`, `vmap` and `grad`.
 
     Args:
         res: What `minimize` returned, or the `best` or the `runs` of `multistart`.
@@ -80,15 +82,18 @@ def covariance(
     """
     eager.check_jit(jit)
     lanes = _lanes_of(res, args_axes)
-    layout, leaves = _layout_of(res.x, lanes)
+    layout, leaves = _layout_of(res, lanes)
     one_x, one_args, batched = leaves, as_args(args), dict[int, Array]()
     if lanes is not None:
         one_x = list(map(one_lane_of, leaves))
         one_args, batched = split_args(one_args, args_axes, lanes, "runs")
+        _, layout, carried = split_carried(layout, lanes)
+        batched |= carried
     objective, params = trace(fun, layout, one_x, one_args, Convention(has_aux, autodiff, value_and_grad), order=2)
     params = snapshot(params)
 
-    point = _Point(leaves, res.status, res.asymptote, res._active)
+    reported = None if res.jac is None else (res.fun, jax.tree.leaves(res.jac), res.noise)
+    point = _Point(leaves, res.status, res.asymptote, res._active, reported)
     own = {i: batched[id(param)] for i, param in enumerate(params) if id(param) in batched}
     shared = [None if i in own else param for i, param in enumerate(params)]
 
@@ -117,12 +122,12 @@ def _lanes_of(res: Any, args_axes: Any) -> int | None:
     return shape[0] if shape else None
 
 
-def _layout_of(x: Any, lanes: int | None) -> tuple[Layout, list[Array]]:
+def _layout_of(res: Result, lanes: int | None) -> tuple[Layout, list[Array]]:
     """The layout of one run's x, and the leaves of all."""
     # Inside a dict, a tuple of scalars stays the tuple that the solve gave to `fun`.
-    layout, leaves = Layout.of({"x": x}, "res")
+    layout, leaves = Layout.of({"x": res.x}, "res", None if res.jac is None else {"x": res.jac})
     shapes = tuple(shape if lanes is None else shape[1:] for shape in layout.shapes)
-    return dataclasses.replace(layout, treedef=jax.tree.structure(x), shapes=shapes), leaves
+    return dataclasses.replace(layout, treedef=jax.tree.structure(res.x), shapes=shapes), leaves
 
 
 def _suits_numpy(objective: Objective, arrays: Any, lanes: int | None, jit: bool | None) -> bool:
@@ -217,7 +222,9 @@ def _inverse_and_errors(objective: Objective, point: _Point, evaluate: Any, grad
         return xp.zeros((0, 0), x.dtype), point.x
     converged = xp.is_among(point.status, (Status.CONVERGED, Status.PRECISION))
     free = xp.broadcast_to(converged, x.shape) if point.active is None else converged & ~point.active
-    f, g, hessian = evaluate(x, xp.eye(x.size, dtype=x.dtype))
+    # A curvature goes as 1 / x², which overflows long before x does. So it is taken along steps of √|x|.
+    steps = xp.constant(xp.where(x == 0, 1, xp.sqrt(abs(x))))
+    f, g, columns = evaluate(x, xp.diag(steps))
 
     def products(x: Array, rows: Array) -> Array:
         exact = evaluate(x, rows)[2]
@@ -234,8 +241,19 @@ def _inverse_and_errors(objective: Objective, point: _Point, evaluate: Any, grad
         return xp.each_column(one, rows.T).T
 
     if point.active is not None:
-        hessian = products(x, xp.eye(x.size, dtype=x.dtype))
-    at = Solution(x, fun=f, g=g, diagonal=xp.diag(hessian), free=free, asymptote=xp.asarray(point.asymptote))
+        columns = products(x, xp.diag(steps))
+    own_fun, own_jac, noise = point.reported or (f, conjugate(objective.layout.unravel(g)), xp.zeros_like(f))
+    at = Solution(
+        x,
+        fun=f,
+        g=g,
+        units=xp.sqrt(steps) / xp.sqrt(abs(xp.constant(xp.diag(columns)))),
+        own_fun=own_fun.astype(x.dtype),
+        own_g=objective.ravel(conjugate(own_jac)),
+        noise=xp.where(xp.isfinite(noise), noise, 0).astype(x.dtype),
+        free=free,
+        asymptote=xp.asarray(point.asymptote),
+    )
     matrix, deviations = inverse_and_deviations(products, at, objective.eps)
     return matrix, objective.layout.unravel(deviations)
 

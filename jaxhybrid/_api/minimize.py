@@ -1,15 +1,25 @@
 """`minimize`: one solve."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, Never
 
-from jaxhybrid._api.call import Recording, as_args, flat_result, prepare_call, with_pytrees
+from jaxhybrid._api.call import (
+    Recording,
+    as_args,
+    flat_history,
+    flat_result,
+    prepare_call,
+    refuse_long_history,
+    with_pytrees,
+)
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._api.stepping import prepare_resumed
-from jaxhybrid._arrays import Number
+from jaxhybrid._arrays import Number, on_numpy
 from jaxhybrid._drivers import eager
 from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
+from jaxhybrid._drivers.history import Journal
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._drivers.passes import Carry
 from jaxhybrid._drivers.watch import Callback, Watcher, check_callback, watched
@@ -19,6 +29,7 @@ from jaxhybrid._methods.tailoring import Memory
 from jaxhybrid._sensitivity.implicit import with_derivatives
 from jaxhybrid._solver.state import State
 from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._util.transfers import on_device_of
 from jaxhybrid._util.trees import has_tracer
 
 
@@ -108,28 +119,48 @@ def minimize(
     if isinstance(x0, State):
         if hess_inv0 is not None:
             raise ValueError("`hess_inv0` cannot be given with a State as `x0`, which has its own H.")
-        loop, inputs = prepare_resumed(fun, x0, args, options, history)
+        layout, loop, inputs = prepare_resumed(fun, x0, args, options, history)
     else:
         layout, x = Layout.of(x0, "x0")
         loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0, history=history)
 
-    watcher = Watcher(loop, callback, progress) if callback is not None or progress else None
-    return with_pytrees(loop.objective.layout, solve(loop, inputs, jit, watcher, max_time))
+    watcher = Watcher(loop, callback, progress, layout.arrays) if callback is not None or progress else None
+    return with_pytrees(layout, solve(loop, inputs, jit, watcher, max_time))
 
 
 def solve(loop: Loop, inputs: Inputs, jit: bool | None, watcher: Watcher | None = None, max_time: Any = None) -> Result:
     """One run, eager or as part of the caller's program. Its pytrees are lists of leaves."""
     compiled, values = loop.objective.compiled, eager.eager_values(loop.objective, inputs)
     if values is not None:
-        watching = {"watcher": watcher, "timer": None if max_time is None else Timer(max_time)}
-        if not has_tracer(inputs):
-            return eager.solve(loop, values, _result, jit, **watching)
-        return compiled(_differentiable, loop)(inputs, eager.solve(loop, values, eager.outcome, jit, **watching))
+        return _eagerly(loop, inputs, values, jit, watcher, None if max_time is None else Timer(max_time))
+    refuse_long_history(loop)
     if watcher is None and max_time is None:
         return compiled(_solve, loop)(inputs)
     paced = max_time is not None or (watcher is not None and watcher.callback is None)
     carry, _ = watched(loop, loop.prepare(inputs), watcher, Clock.of(Timer(max_time), 1) if paced else None)
     return _differentiable(loop, inputs, loop.end(carry))
+
+
+def _eagerly(
+    loop: Loop, inputs: Inputs, values: Inputs, jit: bool | None, watcher: Watcher | None, timer: Timer | None
+) -> Result:
+    """`values` are those of the inputs, which an eager `grad` may be working on."""
+    objective = loop.objective
+    journal = None
+    if loop.rows:
+        first = int(values.start.nit) if isinstance(values.start, State) else 0
+        journal = Journal(objective.layout.size, loop.record_x, first, float(loop.padding))
+        loop = dataclasses.replace(loop, rows=journal.rows)
+    end = eager.outcome if has_tracer(inputs) else _result
+    result = eager.solve(loop, values, end, jit, watcher=watcher, timer=timer, journal=journal)
+    if has_tracer(inputs):
+        result = objective.compiled(_differentiable, loop)(inputs, result)
+    if journal is None:
+        return result
+    with on_numpy():
+        history = flat_history(objective, journal.whole())
+    with eager.unchecked():
+        return dataclasses.replace(result, history=on_device_of(values, history))
 
 
 def _result(loop: Loop, inputs: Inputs, carry: Carry) -> Result:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 
@@ -21,6 +21,7 @@ class MultiResult:
     best: Result
     runs: Result
     _summary: Result | None = None  # where `runs` lie in several processes: all that printing them needs, in each
+    _starts: list[Any] | None = None  # their leaves, which give `minima` the units of x
 
     def minima(self, xtol: float = XTOL, *, by: Literal["x", "value"] = "x", atol: float | None = None) -> list[Basin]:
         """The distinct minima of the successful runs, lowest first, each with the runs that reached it.
@@ -28,11 +29,12 @@ class MultiResult:
         Where the runs lie in several processes, each of those must call this.
 
         Args:
-            xtol: By "x", two runs found the same minimum if each unknown agrees to xtol · (1 + its size).
+            xtol: By "x", two runs found the same minimum if f agrees to its error, and each unknown to this share of
+                its range: four times the median distance of the starts from their ends, or from each other's middle.
             by: "value" compares f instead of x, which merges the symmetric copies of a minimum.
-            atol: By "value", the most by which f may differ within one minimum. None allows for rounding.
+            atol: By "value", the most by which f may differ within one minimum. None takes each run's own error.
         """
-        return distinct(self.runs, by, xtol, atol)
+        return distinct(self.runs, self._starts, by, xtol, atol)
 
     def unseen(self, xtol: float = XTOL, *, by: Literal["x", "value"] = "x", atol: float | None = None) -> float:
         """An estimate of the chance that one more start finds a new minimum. The keywords are those of `minima`.
@@ -48,4 +50,4 @@ class MultiResult:
         text = f"best\n{self.best}\nall\n{runs}"
         if getattr(runs.fun, "ndim", 0) != 1 or not all(map(is_local, jax.tree.leaves((runs.fun, runs.x)))):
             return text
-        return f"{text}\n     best: {count_at_best(runs)} of {len(runs.fun)} runs reached the best value"
+        return f"{text}\n     best: {count_at_best(runs, self._starts)} of {len(runs.fun)} runs reached the best value"

@@ -74,8 +74,13 @@ def _named_leaves(tree: Any) -> list[tuple[str, np.ndarray]]:
         text = jax.tree_util.keystr((key,), simple=True)
         return f"[{text}]" if text.isdigit() else f".{text}"
 
-    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if is_array(leaf)]
+    leaves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(tree) if _has_digits(leaf)]
     return [("".join(map(part, path)).removeprefix("."), np.asarray(leaf)) for path, leaf in leaves]
+
+
+def _has_digits(leaf: Any) -> bool:
+    """A model may also carry indices and random keys."""
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _entries(leaf: np.ndarray) -> str:

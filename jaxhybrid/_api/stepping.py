@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhybrid._api.call import Recording, as_args, prepare_call
@@ -15,12 +16,13 @@ from jaxhybrid._drivers.passes import Carry, Until
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
 from jaxhybrid._methods.flavours import resolve
-from jaxhybrid._solver.state import State
-from jaxhybrid._solver.transition import at_rest
+from jaxhybrid._solver.resuming import at_rest
+from jaxhybrid._solver.state import State, Terms
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import Limits
-from jaxhybrid._util.checks import require
+from jaxhybrid._util.checks import MOST_COUNTED, require, require_count
+from jaxhybrid._util.trees import is_local
 
 
 def init(
@@ -42,7 +44,7 @@ def init(
     options["method"] = as_in_format(resolve(options.get("method", "bfgs-cg")), format)
     layout, x = Layout.of(x0, "x0")
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0)
-    return in_format(_advance(loop, inputs, 0, jit), format)
+    return in_format(_advance(layout, loop, inputs, 0, jit), format)
 
 
 def step(
@@ -56,23 +58,26 @@ def step(
 ) -> State:
     """The state after one more accepted iteration, or after `iterations` of them. A finished run stays as it is.
 
-    Pass the `fun`, `args` and options that `init` got. Only the budgets may differ: a run that used up its
-    budget goes on under a larger one. No derivative flows through a state.
+    Pass the `fun`, `args` and options that `init` got. Only the budgets and tolerances may differ: a run goes
+    on under a larger budget, or a tighter tolerance, than the one that ended it. No derivative flows through a state.
     """
     state = upgraded(state)
     if not isinstance(state, State):
         raise TypeError(f"`state` must be what `init` or `step` returned, not a {type(state).__name__}.")
-    require("iterations", iterations, lambda v: (v >= 0) & (v == v.round()), "a whole number, not negative")
+    require_count("iterations", iterations)
+    if is_local(iterations):
+        iterations = min(int(iterations), MOST_COUNTED)
     return _advance(*prepare_resumed(fun, state, args, options), iterations, jit)
 
 
 def prepare_resumed(
     fun: Any, state: State, args: Any, options: Options, history: Recording = False
-) -> tuple[Loop, Inputs]:
+) -> tuple[Layout, Loop, Inputs]:
     """`prepare_call` for a run that is under way."""
     require("state.format", state.format, lambda v: v == FORMAT, f"{FORMAT}, the format that this release reads")
     layout, x = Layout.of(state.x, "state.x")
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state, H=state.H)
+    state = _with_terms(state, loop)
     if inputs.limits is None and state.bounds is not None:  # the state's own hold
         inputs = inputs._replace(limits=Limits(layout.unravel(state.bounds.lower), layout.unravel(state.bounds.upper)))
     blank = loop.objective.remembered(
@@ -86,7 +91,23 @@ def prepare_resumed(
                 "`method`, `memory`, `has_aux` and bounds that the state was made with, "
                 "under the same `jax_enable_x64`."
             )
-    return loop, inputs._replace(start=state)
+    return layout, loop, inputs._replace(start=state)
+
+
+def _with_terms(state: State, loop: Loop) -> State:
+    """An older format did not say under which tolerances a run had ended, so they count as loose."""
+    dtype = loop.objective.dtype
+    if state.terms is None:
+        loose: Any = np.full((), np.inf, dtype)
+        width: Any = np.zeros(state.g.dtype.itemsize, np.int32)
+        state = state._replace(terms=Terms(width, loose, loose, loose))
+    assert state.terms is not None
+    if (bits := 8 * state.terms.bytes.shape[-1]) > 8 * dtype.itemsize:
+        raise ValueError(
+            f"`state` was made in float{bits}, and would go on in {dtype}. Call "
+            "jax.config.update('jax_enable_x64', True) before you load it, or begin a new run from `state.x`."
+        )
+    return state
 
 
 def _types(tree: Any) -> list[str]:
@@ -103,7 +124,7 @@ def _state(loop: Loop, inputs: Inputs, carry: Carry) -> State:
     return state._replace(x=loop.objective.layout.unravel(state.x))
 
 
-def _advance(loop: Loop, inputs: Inputs, iterations: Any, jit: bool | None) -> State:
+def _advance(layout: Layout, loop: Loop, inputs: Inputs, iterations: Any, jit: bool | None) -> State:
     eager.check_jit(jit)
     values = eager.eager_values(loop.objective, (inputs, iterations))
     if values is not None:
@@ -112,11 +133,12 @@ def _advance(loop: Loop, inputs: Inputs, iterations: Any, jit: bool | None) -> S
         if not isinstance(inputs.start, State):  # the first evaluation is made by the program of `step`
             inputs = inputs._replace(start=loop.objective.compiled(_blank, loop)(inputs), hess_inv0=None)
         state = loop.objective.compiled(_run, loop)(inputs, iterations)
-    return state._replace(x=loop.objective.layout.tree(state.x))
+    return state._replace(x=layout.tree(state.x))
 
 
 def _run(loop: Loop, inputs: Inputs, iterations: Array) -> State:
     inputs = loop.prepare(inputs)
     carry = loop.begin(inputs)
-    until = Until(carry.state.nit + jnp.int32(iterations))
+    nit = carry.state.nit
+    until = Until(nit + jnp.minimum(jnp.int32(jnp.minimum(iterations, MOST_COUNTED)), MOST_COUNTED - nit))
     return _state(loop, inputs, loop.as_one_kernel(loop.run, inputs)(inputs, carry, until))

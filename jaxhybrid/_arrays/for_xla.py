@@ -244,7 +244,11 @@ def code(condition: Array | bool, if_true: Array | int, if_false: Array | int) -
 
 
 def is_among(value: Array, codes: tuple[int, ...]) -> Array:
-    return functools.reduce(jnp.logical_or, [value == int(code) for code in codes])
+    """A row of consecutive codes takes two comparisons, however long it is."""
+    rows = np.split(np.sort(codes), np.flatnonzero(np.diff(np.sort(codes)) > 1) + 1)
+    ends = [(int(row[0]), int(row[-1])) for row in rows]
+    tests = [value == first if first == last else (value >= first) & (value <= last) for first, last in ends]
+    return functools.reduce(jnp.logical_or, tests)
 
 
 def exp(v: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import per_leaf
 from jaxhybrid._util.checks import refuse_beyond_memory, require
-from jaxhybrid._util.trees import is_array
+from jaxhybrid._util.trees import is_array, is_local, is_number
 
 Sampling = Literal["uniform", "sobol", "latin"]
 
@@ -47,7 +47,8 @@ class Box:
         check_key(self.key)
         if self.sampling not in get_args(Sampling):
             raise ValueError(f"`sampling` must be one of {get_args(Sampling)}, not {self.sampling!r}.")
-        (layout, lows), (other, highs) = Layout.of(self.lower, "lower"), Layout.of(self.upper, "upper")
+        lower = jax.tree.map(_kept_positive, self.lower)
+        (layout, lows), (other, highs) = Layout.of(lower, "lower"), Layout.of(self.upper, "upper")
         if layout.treedef != other.treedef:
             raise ValueError(f"`lower` and `upper` must have one structure, not {layout.treedef} and {other.treedef}.")
         layout = dataclasses.replace(layout, shapes=tuple(map(np.broadcast_shapes, layout.shapes, other.shapes)))
@@ -73,6 +74,7 @@ class Box:
             return drawn if self.sampling == "uniform" and not log.any() else jnp.clip(drawn, low[None], high[None])
 
         keys = jax.random.split(self.key, len(lows))
+        layout = layout.holding(jnp.broadcast_to(array, (count, *array.shape)) for array in layout.arrays)
         return layout.tree(list(map(leaf, keys, lows, highs, _flags(layout, self.log), points)))
 
 
@@ -86,6 +88,16 @@ def refuse_batch(lanes: int, size: int, what: str) -> None:
     # The starts as given and flat; x and the gradient, flat and as leaves; and the scalars of a result, twice.
     if isinstance(lanes * size, int):
         refuse_beyond_memory(lanes * (6 * size + 40), what, "Solve them in several smaller batches.")
+
+
+def _kept_positive(end: Any) -> Any:
+    """A positive number below the smallest normal one becomes that, since XLA would take it for zero."""
+    if not ((is_number(end) or is_array(end)) and is_local(end) and jnp.issubdtype(jnp.result_type(end), jnp.floating)):
+        return end
+    values = np.asarray(end)
+    tiny = jnp.finfo(jnp.result_type(end)).tiny
+    is_tiny = (values > 0) & (values < tiny)
+    return np.where(is_tiny, tiny, values) if is_tiny.any() else end
 
 
 def _is_width(v: np.ndarray) -> np.ndarray:

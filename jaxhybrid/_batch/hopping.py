@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._arrays import at_least, dot, largest, norm, on_numpy, xp
+from jaxhybrid._arrays import any_of, at_least, dot, largest, norm, on_numpy, xp
 from jaxhybrid._arrays.lockstep import while_any
 from jaxhybrid._batch.minima import relative_error
+from jaxhybrid._batch.spread import Region
 from jaxhybrid._drivers.clock import Clock
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._solver.state import Phase, State
-from jaxhybrid._solver.status import Status
+from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid._tracing.program import Program
 from jaxhybrid._util.transfers import on_host
 
@@ -50,8 +51,7 @@ class Hops(NamedTuple):
     seed: Any  # the data of a key
     lane: Any  # this lane's number; or that of the first on this device
     count: Any
-    centre: Any  # of the starts
-    spread: Any
+    regions: tuple[Region, Region]  # a lane goes from one to the other each time that it begins afresh
     step: Any  # the caller's half-width of a move, or None
     temperature: Any  # the caller's, or None
     move: list[Any]  # what the caller's own move reads
@@ -59,6 +59,7 @@ class Hops(NamedTuple):
 
 class Chain(NamedTuple):
     round: Array
+    is_in_second: Array  # of the regions
     x: Array  # the minimum that the lane hops from
     fun: Array  # inf if it is none, because its solve failed
     best: Outcome
@@ -82,6 +83,7 @@ class Hop(NamedTuple):
     """What the solve of one round is asked, and what is needed to judge its answer."""
 
     x: Array
+    spread: Array  # the units of its move, and of its solve
     threshold: Array  # a minimum below this is kept
     kind: Array  # whether it moves all unknowns, and whether one
     leap: Array
@@ -156,7 +158,7 @@ class Hopper:
 
     def _after_round(self, inputs: Inputs, chain: Chain, solve: Solve, clock: Clock | None) -> tuple[Chain, Any]:
         hop = self.asked(inputs, chain, *_draws(self, inputs.hops, chain.round, chain.x))
-        outcome, clock = solve(inputs._replace(start=hop.x, rules=hop.rules, hops=None), clock)
+        outcome, clock = solve(inputs._replace(start=hop.x, rules=hop.rules, hops=None, units=hop.spread), clock)
         return self.told(inputs, chain, hop, outcome), clock
 
     def from_python(self, inputs: Inputs, solve: Callable[[Inputs], Outcome]) -> Iterator[Chain]:
@@ -170,7 +172,7 @@ class Hopper:
             with on_numpy():
                 hop = self.asked(flat, chain, *draws)
                 start = objective.layout.unravel(hop.x)
-            outcome = solve(inputs._replace(start=start, rules=hop.rules, hops=None))
+            outcome = solve(inputs._replace(start=start, rules=hop.rules, hops=None, units=hop.spread))
             with on_numpy():
                 chain = self.told(flat, chain._replace(best=chain.best or outcome), hop, outcome)
             yield chain
@@ -180,6 +182,9 @@ class Hopper:
         temperature = _COLD * chain.rise if temperature is None else temperature
         hopping = chain.round > 0
         afresh, leap, kind = xp.bool_(False), xp.bool_(False), xp.zeros(2, bool)
+        if moved is None and hops.step is None and hops.temperature is None:
+            afresh = chain.stale >= _PATIENCE + _PATIENCE_PER_UNKNOWN * n
+        centre, spread = xp.select(chain.is_in_second ^ afresh, hops.regions[1], hops.regions[0])
         if moved is not None:
             x = moved
         elif hops.step is not None:
@@ -191,10 +196,8 @@ class Hopper:
             step = xp.where(single, chain.steps[1], chain.steps[0])
             step = xp.where(leap, step * (_RANGE / step) ** chances[2], step)
             moving = ~single | (xp.arange(n, dtype=xp.int32) == (chances[3] * n).astype(xp.int32))
-            if hops.temperature is None:
-                afresh = chain.stale >= _PATIENCE + _PATIENCE_PER_UNKNOWN * n
-            width = xp.where(afresh, _RANGE / 2, xp.where(moving, step, 0)) * hops.spread
-            x = _within(inputs.limits, xp.where(afresh, hops.centre, chain.x), width, uniform)
+            width = xp.where(afresh, _RANGE / 2, xp.where(moving, step, 0)) * spread
+            x = _within(inputs.limits, xp.where(afresh, centre, chain.x), width, uniform)
             kind = xp.stack([~single, single]) & hopping & ~afresh
 
         x = xp.where(hopping, x, chain.x)
@@ -202,11 +205,12 @@ class Hopper:
         threshold = xp.where(afresh, inf, chain.fun - temperature * xp.log(1 - chances[4]))
         return Hop(
             x,
+            spread,
             threshold,
             kind,
             leap=leap,
             afresh=afresh,
-            rules=(_SAME_VALUE * chain.rise, chain.lowest, chain.fun, threshold, hops.spread),
+            rules=(_SAME_VALUE * chain.rise, chain.lowest, chain.fun, threshold, spread),
         )
 
     def told(self, inputs: Inputs, chain: Chain, hop: Hop, outcome: Outcome) -> Chain:
@@ -214,11 +218,13 @@ class Hopper:
         rounding = relative_error(self.loop.objective.eps) * abs(outcome.fun)
         error = rounding + _SAME_VALUE * chain.rise
         solved, rise = f < inf, xp.where(chain.fun < inf, f - chain.fun, inf)
-        back = largest((outcome.x - chain.x) / hops.spread) <= _SAME_POINT * largest((hop.x - chain.x) / hops.spread)
+        back = largest((outcome.x - chain.x) / hop.spread) <= _SAME_POINT * largest((hop.x - chain.x) / hop.spread)
         same = solved & (chain.fun < inf) & (back | (abs(rise) <= error))
         # A failure shortens the step like an escape; unless the lane has yet to find any ground to stand on.
         escaped = (~same & (solved | (chain.fun < inf))).astype(f.dtype)
         steps = xp.where(hop.kind & ~hop.leap, chain.steps * xp.exp(_RATE * (_ESCAPES - escaped)), chain.steps)
+        has_new_units = hop.afresh & any_of(hops.regions[0].spread != hops.regions[1].spread)
+        steps = xp.where(has_new_units, _FIRST_STEP, steps)
 
         fell = (~same & (rise < 0)).astype(f.dtype)
         successes = xp.where(hop.kind, chain.successes + _RECENT * (fell - chain.successes), chain.successes)
@@ -239,6 +245,7 @@ class Hopper:
         best, lowest = xp.select(gained | (chain.round == 0), (outcome, f), (chain.best, chain.lowest))
         return Chain(
             round=chain.round + 1,
+            is_in_second=chain.is_in_second ^ hop.afresh,
             x=x,
             fun=fun,
             best=_halted(best, halted, outcome.status),
@@ -267,7 +274,8 @@ def _first_chain(x: Array, blank: Any) -> Chain:
     zero, count = xp.zeros((), x.dtype), xp.int32(0)
     numbers = dict.fromkeys(("fun", "lowest", "record"), zero + inf)
     numbers |= {"rise": zero, "steps": xp.full(2, _FIRST_STEP, x.dtype), "successes": xp.full(2, _RECENT, x.dtype)}
-    return Chain(x=x, best=blank, round=count, stale=count, rises=count, nfev=count, done=xp.bool_(False), **numbers)
+    numbers |= dict.fromkeys(("round", "stale", "rises", "nfev"), count)
+    return Chain(x=x, best=blank, is_in_second=xp.bool_(False), done=xp.bool_(False), **numbers)
 
 
 def _draws(hopper: Hopper, hops: Hops, round: Array, x: Array) -> tuple[Array, Array, Array | None]:
@@ -282,10 +290,10 @@ def _draws(hopper: Hopper, hops: Hops, round: Array, x: Array) -> tuple[Array, A
 
 
 def _worth(outcome: Outcome) -> Array:
-    """Its f, or inf if the solve failed to come to rest. At a kink it does so without success."""
+    """Its f, or inf if the solve failed to come to rest. At a kink it does so without success, but not in a spike."""
     stuck, asked_for = (Status.NO_PROGRESS, Status.PRECISION), (Status.SMALL_STEP, Status.SMALL_DECREASE)
     solved = xp.is_among(outcome.status, (Status.CONVERGED, *stuck, *asked_for))
-    return xp.where(solved, outcome.fun, inf)
+    return xp.where(solved & (outcome.reason != int(Reason.SPIKE)), outcome.fun, inf)
 
 
 def _within(limits: tuple[Array, Array] | None, x: Array, width: Array, uniform: Array) -> Array:

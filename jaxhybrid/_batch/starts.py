@@ -12,12 +12,13 @@ from jax import Array
 from jaxhybrid._arrays.sharding import is_on_one_device
 from jaxhybrid._batch.box import Box, refuse_batch
 from jaxhybrid._tracing.layout import Layout, as_typed
+from jaxhybrid._tracing.rounding import refuse_rounded
 from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import is_array, is_traced, setting
 
 
 def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:
-    """The layout of one start, the batched leaves, and their number of lanes."""
+    """The layout of one start, the batched leaves, and their number of lanes. Carried arrays stay batched."""
     starts = as_typed(starts.draw() if isinstance(starts, Box) else starts)
     if type(starts) is list and starts and all(map(is_array, starts)) and len({a.shape for a in starts}) == 1:
         raise ValueError(
@@ -25,12 +26,13 @@ def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:
             "Write `jnp.stack(starts)` for the first, or `tuple(starts)` for the second."
         )
     layout, leaves = Layout.of(starts, "starts")
-    sizes = {shape[0] if shape else None for shape in layout.shapes}
+    shapes = [*layout.shapes, *(array.shape for array in layout.arrays)]
+    sizes = {shape[0] if shape else None for shape in shapes}
     lanes = sizes.pop() if len(sizes) == 1 else None
     if not lanes:
         raise ValueError(
             "The leaves of `starts` need one leading batch axis of equal, positive size, "
-            f"but their shapes are {list(layout.shapes)}."
+            f"but their shapes are {shapes}."
         )
     return dataclasses.replace(layout, shapes=tuple(shape[1:] for shape in layout.shapes)), leaves, lanes
 
@@ -43,12 +45,14 @@ def one_lane_of(batch: Array) -> Any:
 def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int, what: str = "starts") -> tuple[Any, dict[int, Array]]:
     """`args` as one lane sees them; and, by the `id` of its stand-in there, each batched leaf with its lanes first."""
     batched = {}
+    paths = {id(leaf): path for path, leaf in jax.tree.leaves_with_path(args)}
 
     def stand_in(axis: int, leaf: Any) -> Any:
         if leaf.shape[axis] != lanes:
             raise ValueError(
                 f"`args_axes` marks axis {axis} of an argument of shape {leaf.shape}, but there are {lanes} {what}."
             )
+        refuse_rounded("args" + jax.tree_util.keystr(paths[id(leaf)]), leaf)
         if isinstance(leaf, np.ndarray):  # a copy, since the caller may refill it while the solve runs
             leaf = jax.device_put(np.moveaxis(leaf, axis, 0).copy())
         elif axis:
@@ -58,6 +62,13 @@ def split_args(args: tuple[Any, ...], args_axes: Any, lanes: int, what: str = "s
         return one
 
     return _map_marked(stand_in, args, args_axes), batched
+
+
+def split_carried(layout: Layout, lanes: int) -> tuple[Layout, Layout, dict[int, Array]]:
+    """The layout with carried arrays for every lane; and as `split_args` gives `args`, for one lane."""
+    every = [array if len(array) == lanes else jnp.repeat(array, lanes, axis=0) for array in layout.arrays]
+    one, batched = split_args(tuple(every), 0, lanes)
+    return layout.holding(every), layout.holding(one), batched
 
 
 def share_one_start(leaves: list[Array], args: tuple[Any, ...], args_axes: Any) -> tuple[list[Array], int]:

@@ -17,16 +17,18 @@ from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device, spans_proces
 from jaxhybrid._drivers import costs
 from jaxhybrid._drivers.clock import Timer
 from jaxhybrid._drivers.engines import Compiled, End, OnNumPy
+from jaxhybrid._drivers.history import Journal
 from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
 from jaxhybrid._drivers.passes import Carry, Until, is_going
 from jaxhybrid._drivers.watch import Watcher
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.objective import Objective
+from jaxhybrid._util.checks import MOST_COUNTED
 from jaxhybrid._util.transfers import on_device_of, on_host, values_of
 from jaxhybrid._util.trees import Tree, is_staging, setting
 
-_NEVER = 2**31 - 1
+_NEVER = MOST_COUNTED
 # The length of a stretch where several processes must keep in step, and so cannot ask their own clocks.
 _PASSES_IN_STEP = 20
 
@@ -108,7 +110,12 @@ class Run:
         return self.driver.compiled if self.is_compiled else self.driver.on_numpy
 
     def finish(
-        self, end: End, watcher: Watcher | None = None, timer: Timer | None = None, iterations: int | None = None
+        self,
+        end: End,
+        watcher: Watcher | None = None,
+        timer: Timer | None = None,
+        iterations: int | None = None,
+        journal: Journal | None = None,
     ) -> Any:
         """Run to the end, or for that many iterations."""
         each_step = watcher is not None and watcher.callback is not None
@@ -119,10 +126,13 @@ class Run:
         try:
             while status == Status.RUNNING:
                 iteration = Until(seen + 1 if each_step else last)
-                made, state = self._stretch(iteration.nit, passes, timer)
+                room = _NEVER if journal is None else journal.last_with_room
+                made, state = self._stretch(min(iteration.nit, room), passes, timer)
+                if journal is not None:
+                    journal.take(self.carry.history, self.nit)
                 with on_numpy():
                     paused = not is_going(state, iteration)
-                    at_home = None if watcher is None else state.at_home()
+                    at_home = state if watcher is None else state.at_home()
                 passes = self._next_stretch(made, passes, timer)
                 if not (passes or state.done):
                     status = Status.MAXTIME
@@ -135,7 +145,8 @@ class Run:
         finally:
             if watcher is not None:
                 watcher.close()
-        return self.engine.end(end, self.inputs, self.carry, status)
+        carry = self.carry if journal is None else self.carry._replace(history=None)
+        return self.engine.end(end, self.inputs, carry, status)
 
     def _stretch(self, nit: int, passes: int, timer: Timer) -> tuple[int, State]:
         """The passes that it has made, and the state with its counts and codes on the host."""

@@ -41,8 +41,7 @@ class InverseHessian:
     def __matmul__(self, v: Any) -> Any:
         v, n = as_typed(v), self.layout.size
         layout, leaves = Layout.of(v, "v")
-        like_x = (layout.treedef, layout.shapes) == (self.layout.treedef, self.layout.shapes)
-        if like_x and layout.size == n:
+        if self.layout.fits(layout) and layout.size == n:
             return layout.tree(layout.unravel(self._columns(layout.ravel(leaves, self.like.dtype)[:, None])[..., 0]))
         if not jax.tree_util.treedef_is_leaf(layout.treedef) or v.ndim not in (1, 2) or len(v) != n:
             raise ValueError(f"`hess_inv` acts on a pytree like x or an array of {n} rows, not on {layout.shapes}.")
@@ -108,6 +107,10 @@ def model_of_state(H: Any) -> Curvature | None:
     return Dense() if isinstance(H, Deferred) or getattr(H, "ndim", 0) == 2 else None
 
 
+def _form(model: Curvature) -> str:
+    return f"{model.pairs} pairs" if isinstance(model, LimitedMemory) else f"{type(model).__name__} model"
+
+
 def first_curvature(model: Curvature, hess_inv0: Any, x: Array) -> Any:
     """`hess_inv0` in the model's stored form; None for the usual start."""
     if hess_inv0 is None:
@@ -118,6 +121,11 @@ def first_curvature(model: Curvature, hess_inv0: Any, x: Array) -> Any:
         blank = model.init(x)
         if jax.tree.map(jnp.shape, hess_inv0.stored) == jax.tree.map(jnp.shape, blank):
             return jax.tree.map(lambda given, like: given.astype(like.dtype), hess_inv0.stored, blank)
+        if model.is_limited:
+            raise ValueError(
+                f"`hess_inv0` holds {_form(hess_inv0.model)}, which cannot become the {_form(model)} of this call. "
+                "Leave `memory` unset, so that the run keeps the form of `hess_inv0`."
+            )
         hess_inv0 = hess_inv0.todense()
     H = xp.asarray(hess_inv0).astype(x.dtype)
     return model.reset(model.init(x), H) if H.ndim == 0 else model.from_matrix((H + H.T) / 2)

@@ -15,9 +15,10 @@ from jaxhybrid._drivers.passes import THE_END, Carry, Until, answered, asked, is
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import in_precision
 from jaxhybrid._solver.gtol import is_at_floor
+from jaxhybrid._solver.resuming import resume
 from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Reason, Status
-from jaxhybrid._solver.transition import initial_state, resume
+from jaxhybrid._solver.transition import initial_state
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.locations import at_one_location
 from jaxhybrid._tracing.objective import Objective
@@ -33,6 +34,7 @@ class Inputs(NamedTuple):
     limits: Any = None  # `Limits`; once prepared, the flat lower and upper bounds
     rules: Any = None  # the numbers of the loop's `referee`
     hops: Any = None  # those of a search that makes many runs
+    units: Any = None  # of the flat unknowns, if it knows them
 
 
 class Outcome(NamedTuple):
@@ -70,7 +72,7 @@ class Loop:
     def prepare(self, inputs: Inputs) -> Inputs:
         """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
         objective = self.objective
-        start, params, _, hess_inv0, limits, rules, hops = jax.tree.map(_constant, inputs._replace(method=None))  # type: ignore[arg-type]
+        start, params, _, hess_inv0, limits, rules, hops, units = jax.tree.map(_constant, inputs._replace(method=None))  # type: ignore[arg-type]
         method = self.method_of(inputs)
         rules = jax.tree.map(lambda rule: xp.asarray(rule).astype(objective.dtype), rules)
         if limits is not None:
@@ -93,6 +95,7 @@ class Loop:
             limits=limits,
             rules=rules,
             hops=hops,
+            units=units,
         )
 
     def method_of(self, inputs: Inputs) -> Method:
@@ -103,6 +106,7 @@ class Loop:
             state = resume(inputs.method, inputs.start, inputs.limits)
         else:
             state = initial_state(inputs.method, inputs.start, self.objective.no_aux(), inputs.hess_inv0, inputs.limits)
+            state = state._replace(first_units=inputs.units)
         state = xp.placed_like(state.x, state)
         if not self.rows:
             return Carry(state, None)

@@ -1,6 +1,6 @@
 """Callbacks, progress bars and time limits: the loop runs in stretches, and the host looks in between."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from jaxhybrid._solver.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import conjugate
 from jaxhybrid._util.checks import require_cpu_backend
-from jaxhybrid._util.trees import is_local
+from jaxhybrid._util.trees import has_tracer, is_local
 
 
 @stored
@@ -43,8 +43,10 @@ def check_callback(callback: Any) -> None:
 class Watcher:
     """The host's side: it reports, and answers whether to stop."""
 
-    def __init__(self, loop: Loop, callback: Callback | None, progress: bool) -> None:
-        self.layout, self.dtype = loop.objective.layout, loop.objective.outputs[0].dtype
+    def __init__(self, loop: Loop, callback: Callback | None, progress: bool, carried: Sequence[Any] = ()) -> None:
+        # What is traced has no value on the host.
+        self.layout = loop.objective.layout.holding(None if has_tracer(array) else array for array in carried)
+        self.dtype = loop.objective.outputs[0].dtype
         self.callback, self.bar = callback, Bar("it") if progress else None
 
     def view(self, state: State) -> tuple[Any, ...]:

@@ -12,7 +12,7 @@ from jaxhybrid._arrays import xp
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import is_built_in
-from jaxhybrid._util.checks import refuse_beyond_memory
+from jaxhybrid._util.checks import MOST_COUNTED, refuse_beyond_memory
 from jaxhybrid._util.doubts import warn
 from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
 from jaxhybrid.curvature._rescaled import Rescaled
@@ -25,7 +25,6 @@ _MOST_ENTRIES = 4000**2
 RESCALED_FROM = 30
 # More pairs solve more as well. They cost little while they fit a CPU's cache: this many entries in each of S and Y.
 _PAIR_ENTRIES, _FEWEST_PAIRS, _MOST_PAIRS = 200_000, 10, 40
-_MOST_STEPS = 2**31 - 1
 
 Memory = int | Literal["dense"] | None
 
@@ -104,7 +103,7 @@ def in_precision(method: Method, dtype: Any) -> Method:
 
 
 def _count(budget: Any) -> Any:
-    return budget if isinstance(budget, jax.core.Tracer) else int(min(budget, _MOST_STEPS))
+    return budget if isinstance(budget, jax.core.Tracer) else int(min(budget, MOST_COUNTED))
 
 
 def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature | None, suits_dense: bool) -> Curvature:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxhybrid._arrays import largest, xp
+from jaxhybrid._arrays import at_least, largest, xp
 from jaxhybrid._sensitivity.flat import rounding_of
 
 Products = Callable[[Array, Array], Array]  # (x, rows v) → rows ∇²f(x) v
@@ -31,13 +31,21 @@ _MOST_CHANGE = 0.3
 # An unknown is undetermined if the dropped directions would add this share to its variance. Mostly they add next to
 # nothing or many times as much; but a run that stops early on an asymptote leaves up to a third on its neighbours.
 _MOST_DROPPED = 0.5
+# At a solution, Newton's step may promise this many times what it did to the run. It may also be this many roundings
+# of x long, or promise that many roundings of f, or this share of f.
+_MARGIN = 10
+_ROUNDINGS = 30
+_NEGLIGIBLE = 1e-6
 
 
 class Solution(NamedTuple):
     x: Array
     fun: Array
     g: Array
-    diagonal: Array  # of the Hessian
+    units: Array  # 1 / √ of the magnitudes on the Hessian's diagonal: inf for a zero, and 0 or NaN if it is not finite
+    own_fun: Array  # f and g as the run reported them, and the noise of that f
+    own_g: Array
+    noise: Array
     free: Array  # which unknowns are not held fixed
     asymptote: Array  # whether the solver has seen one
 
@@ -46,12 +54,14 @@ def inverse_and_deviations(products: Products, at: Solution, eps: float) -> tupl
     """∇²f⁻¹ over the free unknowns, and the square roots of its diagonal.
 
     An undetermined unknown has the variance inf. Its covariances, and all entries of one that is not free, are NaN.
+    So is everything if x does not minimise this f.
     """
-    x, diagonal = at.x, xp.constant(abs(at.diagonal))
-    free = at.free & xp.isfinite(diagonal)
-    used = free & (diagonal > 0)
+    x = at.x
+    units = xp.constant(at.units)
+    free = at.free & (units > 0)
+    used = free & (units < inf)
     # From here on each unknown is in units of w, in which its own curvature is 1.
-    w = xp.where(used, 1 / xp.sqrt(diagonal), 0)
+    w = xp.where(used, units, 0)
 
     def curvatures(point: Array, root: Array) -> Array:
         """Rᵀ ∇²f R."""
@@ -67,12 +77,30 @@ def inverse_and_deviations(products: Products, at: Solution, eps: float) -> tupl
     factor = xp.linalg.cholesky(curvatures(x, root) + xp.diag(~kept).astype(x.dtype))
     root = xp.solve_triangular(factor, root.T, lower=True).T
     variance = xp.sum(root**2, axis=1)
-    known = used & (dropped <= _MOST_DROPPED * variance)
+    free &= _is_a_solution(xp.constant(root), w, xp.constant(at), eps)
+    known = free & used & (dropped <= _MOST_DROPPED * variance)
 
     deviations = xp.where(known, w * xp.sqrt(xp.where(known, variance, 1)), xp.where(free, x.dtype.type(inf), nan))
     root = w[:, None] * root
     unknown = xp.where(xp.diag(free), x.dtype.type(inf), nan)
     return xp.where(known[:, None] & known[None, :], xp.matmul(root, root.T), unknown), deviations
+
+
+def _is_a_solution(root: Array, w: Array, at: Solution, eps: float) -> Array:
+    """Whether Newton's step promises no more than it did to the run, or than rounding explains.
+
+    With other data than the fit's, it promises more. But f may be a multiple of the run's, as a sum is of a mean.
+    """
+
+    def promise(g: Array) -> Array:
+        """The square of the Newton decrement."""
+        return xp.sum(xp.matmul(xp.where(w > 0, w * g, 0), root) ** 2)
+
+    multiple = at_least(xp.where(at.own_fun == 0, 1, abs(at.fun / at.own_fun)), 1)
+    to_the_run = _MARGIN * (promise(multiple * at.own_g) + multiple * at_least(at.noise, 0))
+    rounding_of_x = xp.sum(xp.where(w > 0, _ROUNDINGS * eps * at.x / w, 0) ** 2)
+    negligible = max(_NEGLIGIBLE, _ROUNDINGS * eps) * abs(at.fun)
+    return ~(promise(at.g) > to_the_run + rounding_of_x + negligible)
 
 
 def _root(curvatures: Callable[[Array], Array], diagonal: Array, eps: float) -> Array:

@@ -16,6 +16,8 @@ from jaxhybrid.linesearch import Sample, Search
 
 # The end of the first path is tried first, if it moves no unknown by more than this many times the size of x.
 _NEAR = 10.0
+# A bound moves inwards once in a run, and may again in each second opinion that the run follows.
+_MOST_INSETS = 100
 
 
 @stored
@@ -91,15 +93,36 @@ def confined(bounds: Bounds | None, x: Array, d: Array) -> Array:
     return d if bounds is None else xp.where(bounds.held(x, bounds.g) | bounds.blocked(x, d), 0, d)
 
 
-def clear_of_nan(bounds: Bounds | None, x: Array, trial: Array, f: Array) -> Bounds | None:
-    """If f is NaN at a trial, as x log x is at zero, the bounds that it has newly met move inwards by a rounding."""
+def clear_of_nan(bounds: Bounds | None, x: Array, trial: Array, f: Array, g: Array) -> Bounds | None:
+    """If f is NaN at a trial, as x log x is at zero, the newly met bounds that are to blame move inwards by a rounding.
+
+    Those are the ones whose slope is not finite, and of several, those at zero. If f stays NaN, the others follow.
+    """
     if bounds is None:
         return None
-    info, new = floats_of(x.dtype), xp.isnan(f) & (trial != x) & ~bounds.inset
-    low, high = new & (trial <= bounds.lower), new & (trial >= bounds.upper)
-    gap = xp.minimum(info.eps * abs(trial) + info.tiny / info.eps, abs(trial - x))
-    lower, upper = xp.where(low, trial + gap, bounds.lower), xp.where(high, trial - gap, bounds.upper)
-    return bounds._replace(lower=lower, upper=upper, inset=bounds.inset | low | high)
+    is_blamed = xp.isnan(f) & (trial != x) & ~bounds.inset & ((trial <= bounds.lower) | (trial >= bounds.upper))
+    for is_likelier in (~xp.isfinite(g), trial == 0):
+        is_blamed &= is_likelier | ~any_of(is_blamed & is_likelier)
+    gap = xp.minimum(_one_inset(trial), abs(trial - x))
+    lower = xp.where(is_blamed & (trial <= bounds.lower), trial + gap, bounds.lower)
+    upper = xp.where(is_blamed & (trial >= bounds.upper), trial - gap, bounds.upper)
+    return bounds._replace(lower=lower, upper=upper, inset=bounds.inset | is_blamed)
+
+
+def _one_inset(bound: Array) -> Array:
+    floats = floats_of(bound.dtype)
+    return floats.eps * abs(bound) + floats.tiny / floats.eps
+
+
+def began_as(bounds: Bounds, lower: Array, upper: Array) -> Array:
+    """Whether these limits are the box, but for what `clear_of_nan` may have done to it."""
+
+    def is_kept(moved_inwards: Array, bound: Array) -> Array:
+        return (moved_inwards >= 0) & (moved_inwards <= _MOST_INSETS * _one_inset(bound)) & xp.isfinite(bound)
+
+    has_lower = (bounds.lower == lower) | is_kept(bounds.lower - lower, bounds.lower)
+    has_upper = (bounds.upper == upper) | is_kept(upper - bounds.upper, bounds.upper)
+    return ~any_of(~(has_lower & has_upper))
 
 
 def inwards(bounds: Bounds | None, x: Array, d: Array) -> Array:

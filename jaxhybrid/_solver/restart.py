@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxhybrid._arrays import all_finite, at_most, dot, floats_of, norm_and_dots, total, xp
+from jaxhybrid._arrays import all_finite, at_most, dot, floats_of, norm, norm_and_dots, total, xp
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver import bounds, gtol
@@ -18,6 +18,8 @@ from jaxhybrid._solver.unbounded import is_unbounded
 _OPTIMISM = 10.0
 # A first trial promises no more than this many times what is at stake: f, or its change if x went to zero.
 _BOLDEST = 100.0
+# Where the unknowns' units are known, a first trial is this long in them. From 0.1 to 0.3, searches do as well.
+_SHARE_OF_UNITS = 0.2
 
 
 def rule_of(stop: Stopping) -> Any:
@@ -72,8 +74,12 @@ def _restart(method: Method, state: State) -> State:
     # straight back to the place on the valley's floor that it is to question.
     uses_survey = state.is_away & ~state.findings.cancels
     length = _first_length(method, state)
+    first_diagonal = xp.zeros_like(state.x) + length / state.gnorm
+    if (units := state.first_units) is not None:
+        first_diagonal = units * (_SHARE_OF_UNITS * units / norm(units * state.g))
+        length = norm(first_diagonal * state.g)
 
-    diagonal = _OPTIMISM * xp.where(descends, xp.zeros_like(state.x) + length / state.gnorm, advice.diagonal)
+    diagonal = _OPTIMISM * xp.where(descends, first_diagonal, advice.diagonal)
     diagonal = xp.where(uses_survey, advice.diagonal, diagonal)
     diagonal = xp.maximum(xp.where(diagonal < inf, diagonal, 1), floats_of(diagonal.dtype).tiny)
     fresh = model.reset_to(state.H, diagonal if method.safeguarded else xp.zeros_like(state.x) + 1)

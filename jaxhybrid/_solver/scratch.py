@@ -19,6 +19,7 @@ class Survey(NamedTuple):
     is_doubled: Array  # the move is twice as long as the last, whose error was suspiciously large
     last_error: Array  # that error, of the trapezoid rule
     gradient_is_wrong: Array  # f has a slope that the gradient lacks
+    f_jumps: Array  # upwards, by far more than its slopes or its noise explain
     steepest: Array  # the most that the gradient at any point of this check would change f, over one size
 
     @staticmethod
@@ -33,6 +34,7 @@ class Survey(NamedTuple):
             is_doubled=xp.bool_(False),
             last_error=zero,
             gradient_is_wrong=xp.bool_(False),
+            f_jumps=xp.bool_(False),
             steepest=zero,
         )
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxhybrid._arrays import Number, norm, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.method import Method
+from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.bounds import Bounds, with_kink
 from jaxhybrid._solver.scratch import Check
 from jaxhybrid._solver.status import Reason, Status
@@ -141,6 +142,21 @@ class Findings(NamedTuple):
         )
 
 
+@stored
+class Terms(NamedTuple):
+    """What a caller's state was made under. A tolerance that was not given is −inf."""
+
+    bytes: Array  # a zero for each byte of the dtype. Loading may narrow a dtype, but keeps a shape
+    rtol: Array
+    xtol: Array
+    ftol: Array
+
+    @staticmethod
+    def of(stop: Stopping, dtype: Any) -> "Terms":
+        tolerances = (xp.asarray(-inf if tol is None else tol, dtype) for tol in (stop.rtol, stop.xtol, stop.ftol))
+        return Terms(xp.zeros(dtype.itemsize, xp.int32), *tolerances)
+
+
 class Advice(NamedTuple):
     """How to go on after a stall: a search along d, with a first trial of 1."""
 
@@ -180,6 +196,8 @@ class State(NamedTuple):
     format: Array
     bounds: Bounds | None = None  # with these, `g` and `gnorm` are those of the projected gradient
     check: Any = None  # a `Check` inside the loop of a run without a `gtol`. A caller's state has none
+    terms: Terms | None = None  # only a caller's state has them
+    first_units: Array | None = None  # of the unknowns, where a search knows them: they shape the first step
 
     @property
     def done(self) -> Array:

@@ -53,6 +53,7 @@ class Reason(enum.IntEnum):
     CONFIRMED = 12
     FLAT = 13
     HIDDEN = 14
+    SPIKE = 15
 
     @staticmethod
     def is_verdict(reason: Array) -> Array:
@@ -63,12 +64,8 @@ class Reason(enum.IntEnum):
     def is_failure(reason: Array) -> Array:
         return xp.is_among(reason, _FAILURES)
 
-    @staticmethod
-    def status_of(reason: Array) -> Array:
-        return xp.code(Reason.is_failure(reason), Status.NO_PROGRESS, Status.CONVERGED)
 
-
-_FAILURES = Reason.ROUGH, Reason.UNREALISED, Reason.CREEPING, Reason.FLAT, Reason.HIDDEN
+_FAILURES = Reason.ROUGH, Reason.UNREALISED, Reason.CREEPING, Reason.FLAT, Reason.HIDDEN, Reason.SPIKE
 
 
 def message(
@@ -157,6 +154,10 @@ _REASONS = {
     Reason.HIDDEN: (
         "A constant makes up nearly all of f, and its rounding hides whether f still falls along a valley or plateau. "
         "Leave that constant out{or_float64}."
+    ),
+    Reason.SPIKE: (
+        "f jumps up as soon as x moves, so x is in a spike or at a step of f, and no minimum. If a width or a variance "
+        "has shrunk onto one data point, give it a lower bound or a penalty."
     ),
     Reason.ROUGH: (
         "The line search finds no lower point, yet the gradient has not vanished or does not match f. Check that the "

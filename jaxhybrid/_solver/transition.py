@@ -13,13 +13,13 @@ from typing import Any
 
 from jax import Array
 
-from jaxhybrid._arrays import any_of, dot, norm, norm_and_dots, xp
+from jaxhybrid._arrays import dot, norm, norm_and_dots, xp
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver import bounds
 from jaxhybrid._solver.restart import between_searches, rule_of
 from jaxhybrid._solver.state import Findings, Phase, Point, Progress, State, search_along
-from jaxhybrid._solver.status import Reason, Status
+from jaxhybrid._solver.status import Status
 from jaxhybrid._solver.unbounded import with_fall_marked
 from jaxhybrid.curvature._model import Pair
 from jaxhybrid.directions import Step
@@ -60,30 +60,6 @@ def initial_state(
     return state._replace(check=rule_of(method.stopping).scratch(state))
 
 
-def resume(method: Method, state: State, limits: tuple[Array, Array] | None = None) -> State:
-    """Take up a state that was `at_rest`. A run that a budget or a callback ended reopens, under `method`'s budgets."""
-    state = rule_of(method.stopping).resumed(method, state)
-    paused = xp.is_among(state.status, (Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.STOPPED))
-    reopened = within_budget(method, state._replace(status=xp.code(paused, Status.RUNNING, state.status)))
-    state = xp.select(state.nfev > 0, reopened, state)
-    if (reason := rule_of(method.stopping).FIRST_REASON) == Reason.GTOL:  # whichever rule the run had before
-        state = state.with_findings(reason=xp.int32(reason))
-    if limits is None or state.bounds is None:
-        return state
-    other = any_of(((limits[0] != state.bounds.lower) | (limits[1] != state.bounds.upper)) & ~state.bounds.inset)
-    return state._replace(status=xp.code(other, Status.INVALID_BOUNDS, state.status))
-
-
-def at_rest(method: Method, state: State) -> State:
-    """The state for a caller to keep: at the run's last iterate, and without a check that was under way."""
-    if state.check is None:
-        return state
-    phase = xp.code(state.is_in(Phase.SURVEY, Phase.PROBE, Phase.SCOUT), Phase.STALLED, state.phase)
-    home = state.at_home()
-    H, Hg = xp.when(state.is_away, lambda now: method.model.at(now[0], home.g), (state.H, state.Hg))
-    return home._replace(H=H, Hg=Hg, phase=xp.code(state.is_away, Phase.DEPART, phase), check=None)
-
-
 def next_point(state: State) -> Array:
     """Where the objective is to be evaluated next."""
     return bounds.clipped(state.bounds, state.x + state.search.t * state.d)
@@ -105,7 +81,7 @@ def advance(
         search = bounds.kink_first(state.bounds, search)
         phase = xp.code((searching & failed) | nudging, Phase.STALLED, state.phase)
         inside = rule_of(method.stopping).LOOKS_INSIDE_BOUNDS
-        box = bounds.clear_of_nan(state.bounds, state.x, x, fun) if inside else state.bounds
+        box = bounds.clear_of_nan(state.bounds, state.x, x, fun, g) if inside else state.bounds
         return state._replace(search=xp.select(searching, search, state.search), phase=phase, bounds=box)
 
     accepted = searching & _acceptable(method, state, trial, point.gnorm, noise)
@@ -128,8 +104,10 @@ def _evaluated(method: Method, state: State, x: Array, fun: Array, g: Array, aux
     if box is None:
         gnorm, slope = norm_and_dots(g, d)
     else:
+        # No check looks inside a bound during a second opinion's solve, so there each slope is believed.
+        box = box._replace(g=g, inset=box.inset & ~state.is_away)
         # A slope that is NaN on a bound holds its unknown there, if that is fixed or a check will look inside.
-        box, held = box._replace(g=g), box.held(x, g)
+        held = box.held(x, g)
         if not rule_of(method.stopping).LOOKS_INSIDE_BOUNDS:
             held &= ~xp.isnan(g) | box.fixed
         slope = dot(bounds.along_path(box, x, xp.where(held & xp.isnan(g), 0, g), state.d, state.search.t), d)

@@ -1,12 +1,14 @@
-"""How `args`, and the arrays within a `fun` that is a pytree, are handed to the user's function."""
+"""How `args`, and the arrays that a `fun` or an x carries, are handed to the user's function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxhybrid._util.trees import is_array, is_number, is_series
+from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._tracing.rounding import is_list_of_floats, refuse_rounded, refuse_rounded_constants
+from jaxhybrid._util.trees import is_array, is_number, is_series, setting
 
 Found = TypeVar("Found")
 
@@ -20,7 +22,7 @@ _NEEDS_NUMPY = (
 
 
 class Binding(NamedTuple):
-    """`fun` and `args`, with some of their leaves marked to be traced."""
+    """`fun`, `args` and the arrays of x that are no unknowns, with some of their leaves marked to be traced."""
 
     treedef: Any
     leaves: list[Any]
@@ -31,17 +33,29 @@ class Binding(NamedTuple):
     def data(self) -> list[Any]:
         return [leaf for leaf, traced in zip(self.leaves, self.traced, strict=True) if traced]
 
-    def call(self, x: Any, data: list[Any]) -> Any:
+    def call(self, layout: Layout, leaves: list[Any], data: list[Any]) -> Any:
         values = iter(data)
         merged = [next(values) if traced else leaf for leaf, traced in zip(self.leaves, self.traced, strict=True)]
-        fun, args = self.treedef.unflatten(merged)
+        fun, args, carried = self.treedef.unflatten(merged)
+        x = layout.holding(carried).tree(leaves)
         if not self.at_once:
             return fun(x, *args)
         with jax.ensure_compile_time_eval():
             return fun(x, *args)
 
+    def check_precision(self, constants: Sequence[Any]) -> None:
+        """Refuse data that 32 bits would spoil. `constants` are the arrays that a trace has closed over."""
+        if setting("jax_enable_x64"):
+            return
+        parts = list(zip(("fun", "args", "x0"), self.treedef.unflatten(self.leaves), strict=True))
+        for name, part in () if self.at_once else parts:
+            for path, leaf in jax.tree.leaves_with_path(part, is_leaf=is_list_of_floats):
+                if not is_series(leaf):  # which pandas works on, until it meets a JAX array
+                    refuse_rounded(name + jax.tree_util.keystr(path), leaf)
+        refuse_rounded_constants(constants, parts)
 
-def first_that_works(attempt: Callable[[Binding], Found], fun: Any, args: tuple[Any, ...]) -> Found:
+
+def first_that_works(attempt: Callable[[Binding], Found], fun: Any, args: tuple[Any, ...], carried: Any) -> Found:
     """`attempt` with the first of these bindings that the function can work with.
 
     1. Arrays and floats are traced. A Python int stays one, since a traced int32 would overflow.
@@ -49,7 +63,7 @@ def first_that_works(attempt: Callable[[Binding], Found], fun: Any, args: tuple[
     3. Everything is as the caller gave it, for code like `if lam > 0` or `y[y > 0]`.
     4. Ints are traced too, for code that takes them for arrays.
     """
-    leaves, treedef = jax.tree.flatten((fun, args))
+    leaves, treedef = jax.tree.flatten((fun, args, carried))
     abstract = [isinstance(leaf, jax.ShapeDtypeStruct | jax.core.Tracer) for leaf in leaves]
 
     def binding(leaves: list[Any], ints: bool = False) -> Binding:

@@ -32,7 +32,7 @@ def value_and_gradient(
         output, gradient = _pair(fun(x), "With `value_and_grad=True`, `fun` must return (value, gradient)")
         f, aux = scalar_and_aux(output, convention.has_aux)
         given, leaves = Layout.of(gradient, "gradient")
-        if given.shapes != layout.shapes or not (layout.carried or given.treedef == layout.treedef):
+        if not layout.fits(given):
             raise ValueError(
                 f"With `value_and_grad=True` the gradient must be shaped like `x0`: {layout.tree(layout.shapes)}, "
                 f"not {given.tree(given.shapes)}."

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxhybrid._arrays import xp
 from jaxhybrid._formats.records import stored
+from jaxhybrid._tracing.models import CONVENTIONS, constants_of_models
 from jaxhybrid._util.trees import is_array, is_number, is_series, is_staging
 
 
@@ -38,31 +39,57 @@ def as_typed(tree: Any) -> Any:
 @stored
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure of the unknowns. Leaves that are not numbers, such as functions, are carried along.
+    """The structure of the unknowns. Other leaves, such as functions or the constants of a model, are carried along.
 
     The flat vector holds the leaves in tree order, a complex leaf as its real and then its imaginary parts.
     """
 
     treedef: Any
-    carried: tuple[tuple[int, Any], ...]  # position and value
+    carried: tuple[tuple[int, Any], ...]  # position and value; None stands for an array
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
+    # Those arrays are data, like `args`. So they are no part of the structure, and a layout that is kept has none.
+    arrays: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
 
     @staticmethod
-    def of(tree: Any, name: str) -> tuple["Layout", list[Array]]:
-        """The layout of the argument `name`, and its unknowns as floating-point arrays."""
-        items, treedef = jax.tree.flatten_with_path(as_typed(tree))
-        carried, leaves = [], []
-        for position, (path, leaf) in enumerate(items):
+    def of(tree: Any, name: str, gradient: Any = None) -> tuple["Layout", list[Array]]:
+        """The layout of the argument `name`, and its unknowns as floating-point arrays.
+
+        Where a `gradient` has None, the leaf is no unknown. That holds even after `jit` has made an array of a number.
+        """
+        tree = as_typed(tree)
+        items, treedef = jax.tree.flatten_with_path(tree)
+        if gradient is None:
+            constants = constants_of_models(tree)
+        else:
+            constants = [slope is None for slope in treedef.flatten_up_to(gradient)]  # type: ignore[attr-defined]
+        carried: list[tuple[int, Any]] = []
+        arrays = []
+        leaves = []
+        for position, ((path, leaf), is_constant) in enumerate(zip(items, constants, strict=True)):
             where = f"`{name}{jax.tree_util.keystr(path) if path else ''}`"
-            if is_number(leaf) or is_array(leaf) or is_series(leaf):
+            if is_constant and is_array(leaf):
+                carried.append((position, None))
+                arrays.append(leaf)
+            elif not is_constant and (is_number(leaf) or is_array(leaf) or is_series(leaf)):
                 leaves.append(_as_inexact(np.asarray(leaf) if is_series(leaf) else leaf, where))
             elif path and _hashable(leaf):
                 carried.append((position, leaf))
             else:
                 raise TypeError(f"{where} must be a number or an array, not {leaf!r}.")
-        shapes, dtypes = tuple(leaf.shape for leaf in leaves), tuple(leaf.dtype for leaf in leaves)
-        return Layout(treedef, tuple(carried), shapes, dtypes), leaves
+        if any(constants) and not leaves:
+            raise ValueError(f"`{name or 'params'}` has no unknowns. {CONVENTIONS}")
+        shapes = tuple(leaf.shape for leaf in leaves)
+        dtypes = tuple(leaf.dtype for leaf in leaves)
+        return Layout(treedef, tuple(carried), shapes, dtypes, tuple(arrays)), leaves
+
+    def holding(self, arrays: Iterable[Any]) -> "Layout":
+        """With these as the arrays that it carries."""
+        return dataclasses.replace(self, arrays=tuple(arrays))
+
+    def fits(self, other: "Layout") -> bool:
+        """Whether `other` has the same unknowns. As a gradient does, it may have None for what this one carries."""
+        return other.shapes == self.shapes and (bool(self.carried) or other.treedef == self.treedef)
 
     @property
     def size(self) -> int:
@@ -71,8 +98,10 @@ class Layout:
     def tree(self, leaves: Sequence[Any], *, carry: bool = True) -> Any:
         """The user's pytree around these unknowns. A gradient has None in the place of the carried leaves."""
         merged = list(leaves)
+        arrays = iter(self.arrays)
         for position, value in self.carried:
-            merged.insert(position, value if carry else None)
+            kept = next(arrays, None) if value is None else value
+            merged.insert(position, kept if carry else None)
         return self.treedef.unflatten(merged)
 
     def ravel(self, leaves: Sequence[Array], dtype: Any, lanes: int | None = None) -> Array:

@@ -30,7 +30,7 @@ class Limits(NamedTuple):
     def rounded(self, layout: Layout) -> "Limits":
         """In the dtypes of the leaves, so that rounding x to those cannot carry it out of the box."""
         with jax.numpy_dtype_promotion("standard"):  # it compares two precisions
-            pairs = [_inwards(*leaf) for leaf in zip(*self, layout.dtypes, strict=True)]
+            pairs = [_in_dtype(*leaf) for leaf in zip(*self, layout.dtypes, strict=True)]
         return Limits([lower for lower, _ in pairs], [upper for _, upper in pairs])
 
 
@@ -45,12 +45,20 @@ def limits_of(layout: Layout, lower: Any, upper: Any) -> Limits | None:
     for (low, low_name), (high, high_name) in zip(*sides, strict=True):
         if is_local(low) and is_local(high):
             refuse_empty(np.asarray(low), np.asarray(high), functools.partial(_in_words, low_name, high_name))
-        if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):  # JAX may lack their float64
-            with on_numpy():
-                low, high = _inwards(low, high, jnp.result_type(float))
+            if _needs_rounding(low) or _needs_rounding(high):
+                with on_numpy():
+                    low, high = _inwards(np.asarray(low, float), np.asarray(high, float), jnp.result_type(float))
         limits.lower.append(low)
         limits.upper.append(high)
     return limits
+
+
+def _needs_rounding(limit: Any) -> bool:
+    """JAX may lack NumPy's float64, and XLA takes a subnormal number for zero."""
+    if isinstance(limit, np.ndarray):
+        return True
+    magnitudes = np.abs(np.asarray(limit, float))
+    return bool(np.any((magnitudes > 0) & (magnitudes < floats_of(jnp.result_type(limit, 1.0)).tiny)))
 
 
 def per_leaf(layout: Layout, tree: Any, name: str, no_limit: float) -> list[tuple[Any, str]]:
@@ -128,13 +136,20 @@ def _in_words(low_name: str, high_name: str, low: float, high: float, index: str
     return f"`{low_name}`, {low:g}, and `{high_name}`, {high:g}" + (f" at index {index}" if index else "")
 
 
-def _inwards(low: Any, high: Any, dtype: Any) -> tuple[Any, Any]:
-    """The widest interval of this dtype inside [low, high]; if there is none, the number nearest to it."""
+def _in_dtype(low: Any, high: Any, dtype: Any) -> tuple[Any, Any]:
     low, high = xp.broadcast_arrays(low, high)
     if all(jnp.promote_types(side.dtype, dtype) == dtype for side in (low, high)):
         return low.astype(dtype), high.astype(dtype)
-    first, last = xp.rounded(low, dtype), xp.rounded(high, dtype)
-    infinity, tiny = xp.asarray(np.inf, dtype), xp.asarray(floats_of(dtype).tiny, dtype)  # XLA takes less for zero
+    return _inwards(low, high, dtype)
+
+
+def _inwards(low: Any, high: Any, dtype: Any) -> tuple[Any, Any]:
+    """The widest interval of this dtype's normal numbers inside [low, high]; if there is none, the nearest number."""
+    low, high = xp.broadcast_arrays(low, high)
+    infinity = xp.asarray(np.inf, dtype)
+    tiny = xp.asarray(floats_of(dtype).tiny, dtype)
+    first, last = (xp.rounded(side, dtype) for side in (low, high))
+    first, last = (xp.where(abs(side) < tiny, 0, side) for side in (first, last))
     above = xp.where(first < low, xp.where(first == 0, tiny, xp.nextafter(first, infinity)), first)
     below = xp.where(last > high, xp.where(last == 0, -tiny, xp.nextafter(last, -infinity)), last)
     between_floats = (above > below) & (low <= high)

@@ -158,7 +158,15 @@ def trace(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not {fun!r}.")
-    return first_that_works(lambda binding: _Call(binding, layout, list(x), convention).objective(order), fun, args)
+    structure = layout.holding(())
+
+    def attempt(binding: Binding) -> tuple[_Call, tuple[Objective, list[Any]]]:
+        call = _Call(binding, structure, list(x), convention)
+        return call, call.objective(order)
+
+    call, found = first_that_works(attempt, fun, args, layout.arrays)
+    call.binding.check_precision(call.constants)
+    return found
 
 
 @dataclasses.dataclass
@@ -167,6 +175,7 @@ class _Call:
     layout: Layout
     x: list[Any]
     convention: Convention
+    constants: Sequence[Any] = ()  # what its last trace closed over
 
     def objective(self, order: int) -> tuple[Objective, list[Any]]:
         layout, convention, staging = self.layout, self.convention, is_staging()
@@ -181,6 +190,7 @@ class _Call:
         def traced(function: Callable[..., Any]) -> Trace:
             # A new lambda, since JAX would remember a function that it has seen.
             closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(self.x, self.binding.data)
+            self.constants = closed.consts
             return Trace(closed, outputs, self.binding.data, params, vary_numbers=not staging)
 
         value = traced(self._with_gradient if convention.value_and_grad else self._value)
@@ -206,12 +216,10 @@ class _Call:
         return dataclasses.replace(objective, identity=cache.OBJECTIVES.get(key, object)), list(params)
 
     def _value(self, x: list[Array], data: list[Any]) -> tuple[Array, Any]:
-        return scalar_and_aux(self.binding.call(self.layout.tree(x), data), self.convention.has_aux)
+        return scalar_and_aux(self.binding.call(self.layout, x, data), self.convention.has_aux)
 
     def _with_gradient(self, x: list[Array], data: list[Any]) -> tuple[Array, list[Array], Any]:
-        return value_and_gradient(
-            lambda x: self.binding.call(self.layout.tree(x), data), self.layout, x, self.convention
-        )
+        return value_and_gradient(lambda x: self.binding.call(self.layout, x, data), self.layout, x, self.convention)
 
     def _derived(self, value: Program, params: Parameters) -> "_Closed":
         """The gradient of the traced value, which spares the user's function a second run."""

@@ -10,6 +10,9 @@ import numpy as np
 
 from jaxhybrid._util.trees import is_local
 
+# Counts are int32.
+MOST_COUNTED = 2**31 - 1
+
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str, rank: int = 0) -> None:
     """Refuse a setting that is not real, has more than `rank` axes or breaks `holds`. An unreadable one passes."""
@@ -19,6 +22,13 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str, r
         raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
     if np.asarray(value).ndim > rank or not np.all(holds(np.asarray(value))):
         raise ValueError(f"`{name}` must be {expected}, not {value}.")
+
+
+def require_count(name: str, value: Any) -> None:
+    expected = "a whole number, not negative"
+    if value is None:
+        raise TypeError(f"`{name}` must be {expected}, not None.")
+    require(name, value, lambda v: 0 <= v < np.inf and v == int(v), expected)
 
 
 def has_room(lower: Any, upper: Any) -> Any:

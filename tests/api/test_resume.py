@@ -102,3 +102,49 @@ def test_format_1_is_read(memory):
     state = jh.step(fun, state, memory=memory, iterations=1000)
     assert state.status == jh.Status.CONVERGED
     assert_allclose(state.x["w"], 1)
+
+
+def lifted(p):
+    return 1 + fun(p)
+
+
+@pytest.mark.parametrize("then", [{"gtol": 3.0}, {"rtol": 0.3}, {"xtol": 0.1}, {"ftol": 0.01}], ids=str)
+@pytest.mark.parametrize("now", [{"gtol": 1e-10}, {"rtol": 1e-12}, {}], ids=str)
+def test_a_finished_run_goes_on_under_a_tighter_tolerance_and_not_under_its_own(then, now):
+    state = jh.step(lifted, jh.init(lifted, X0, **then), iterations=1000, **then)
+    assert state.done and state.fun > 1 + 1e-6
+    assert_same(jh.step(lifted, state, **then), state)
+    res = jh.minimize(lifted, state, **now)
+    assert res.success and res.fun < 1 + 1e-11 and np.linalg.norm(res.jac["w"]) <= now.get("gtol", 1e-4)
+
+
+def test_a_success_without_a_tolerance_is_none_under_a_gtol_that_it_misses():
+    state = jh.step(lifted, jh.init(lifted, X0), iterations=1000)
+    assert state.status == jh.Status.CONVERGED and state.gnorm > 0
+    res = jh.minimize(lifted, state, gtol=float(state.gnorm) / 2)
+    assert res.nfev > state.nfev and res.success == (np.linalg.norm(res.jac["w"]) <= state.gnorm / 2)
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_a_float64_state_does_not_go_on_in_float32(on_host):
+    state = jh.step(fun, jh.init(fun, X0))
+    saved = pickle.dumps(jax.device_get(state) if on_host else state)
+    with jax.enable_x64(False):
+        for resume in (jh.step, jh.minimize, lambda fun, state: jax.jit(lambda state: jh.step(fun, state))(state)):
+            with pytest.raises(ValueError, match=r"made in float64.*jax_enable_x64"):
+                resume(fun, pickle.loads(saved))
+
+
+def test_any_number_of_iterations():
+    state = jh.step(fun, jh.init(fun, X0, gtol=1e-6), gtol=1e-6)
+    assert jax.jit(lambda state: jh.step(fun, state, iterations=2**31 - 1, gtol=1e-6))(state).done
+    assert jh.step(fun, state, iterations=2**70 / 1, gtol=1e-6).done
+    for count in (np.inf, np.nan, None):
+        with pytest.raises((TypeError, ValueError), match="`iterations` must be a whole number"):
+            jh.step(fun, state, iterations=count, gtol=1e-6)
+
+
+def test_pairs_cannot_become_another_number_of_pairs():
+    res = jh.minimize(fun, X0, memory=5, maxiter=8)
+    with pytest.raises(ValueError, match=r"holds 5 pairs.*the 10 pairs of this call.*Leave `memory` unset"):
+        jh.minimize(fun, res.x, memory=10, hess_inv0=res.hess_inv)

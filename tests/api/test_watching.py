@@ -1,6 +1,7 @@
 """Callbacks, progress bars and histories."""
 
 import itertools
+import tracemalloc
 from unittest import mock
 
 import jax
@@ -141,3 +142,32 @@ def test_numpy_data_go_to_the_device_once_and_not_for_each_step():
     data = [param for param in seen if np.shape(param) == (1000,)]
     assert res.success and len(data) >= res.nit
     assert isinstance(data[0], jax.Array) and all(each is data[0] for each in data)
+
+
+def test_an_eager_history_takes_memory_for_its_steps_and_not_for_its_budget():
+    def run():
+        return jh.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(3000), history="x", memory=3, jit=False)
+
+    run()
+    tracemalloc.start()
+    res = run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert res.history.x.shape == (res.nit + 1, 3000) and peak < 5 * 2**20
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_an_eager_history_holds_every_step_of_a_long_run_and_of_its_resumed_part(jit):
+    weights = np.logspace(0, 3, 3000)
+
+    def fun(x):
+        return jnp.sum(weights * (x - 1) ** 2)
+
+    seen = []
+    options = {"maxiter": 30, "memory": 3, "gtol": 0.0, "jit": jit}
+    jh.minimize(fun, np.zeros(3000), callback=lambda at: seen.append(at.x), **options)
+    assert_allclose(jh.minimize(fun, np.zeros(3000), history="x", **options).history.x[1:], seen)
+    state = jh.step(fun, jh.init(fun, np.zeros(3000), **options), iterations=11, **options)
+    resumed = jh.minimize(fun, state, history="x", **options).history
+    assert np.isnan(resumed.x[:11]).all()
+    assert_allclose(resumed.x[11:], seen[10:])

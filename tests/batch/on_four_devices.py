@@ -53,7 +53,8 @@ def test_basin_hopping_makes_the_same_hops_on_a_mesh():
         return jh.basinhopping(lambda x: jnp.sum(x**2 / 10 - jnp.cos(5 * x)), starts, **options)
 
     spread, alone = search(split(np.full((8, 2), 4.0), AxisType.Explicit)), search(np.full((8, 2), 4.0))
-    assert spread.runs.x.sharding.shard_shape((8, 2)) == (2, 2) and len(set(np.round(alone.runs.fun, 5).tolist())) > 4
+    assert spread.runs.x.sharding.shard_shape((8, 2)) == (2, 2)
+    assert len(np.unique(np.round(alone.runs.x, 5), axis=0)) > 4, "each lane makes its own hops"
     assert_allclose(spread.runs.x, alone.runs.x, atol=1e-8)
 
 

@@ -48,10 +48,10 @@ def test_every_lane_finds_the_minimum_that_its_start_misses_and_solves_it_in_ful
     assert "4 of 4 runs reached the best value" in str(pickle.loads(pickle.dumps(usual())))
 
 
-def test_without_hops_it_is_multistart():
-    ours, plain = search(hops=0).runs, jh.multistart(rastrigin, STARTS, jit=False).runs
-    assert_allclose(ours.x, plain.x, atol=1e-7)
-    assert_allclose(ours.nfev, plain.nfev, atol=3)
+def test_without_hops_each_lane_ends_at_a_minimum_near_its_start():
+    runs = search(hops=0).runs
+    assert runs.success.all() and abs(runs.x - STARTS).max() < 2
+    assert_allclose(runs.x, jh.multistart(rastrigin, runs.x, jit=False).runs.x, atol=1e-7)
 
 
 @pytest.mark.parametrize(("unit", "height"), [([1e-6] * 3, 1e9), ([1e5] * 3, 1e-9), ([1e-2, 1, 1e2], 1.0)])
@@ -172,6 +172,8 @@ def test_a_callback_stops_its_lane():
     [
         ({"hops": -1}, "`hops`"),
         ({"hops": 2.5}, "`hops`"),
+        ({"hops": None}, "`hops`"),
+        ({"hops": np.inf}, "`hops`"),
         ({"key": 3}, "`key`"),
         ({"temperature": -1.0}, "`temperature`"),
         ({"step": -1.0}, "`step`"),
@@ -183,3 +185,24 @@ def test_a_callback_stops_its_lane():
 def test_mistakes(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         search(**options)
+
+
+@pytest.mark.parametrize("start", [np.zeros(3), [0.0, 0.0, 0.0], jnp.zeros(1)])
+def test_one_start_as_scipy_takes_it_is_refused_with_what_to_write(start):
+    with pytest.raises(ValueError, match=r"x0\[None\].*starts\[:, None\]"):
+        jh.basinhopping(lambda x: jnp.sum((x - np.array([1, 2, 6])) ** 2), start)
+
+
+def test_a_component_that_has_collapsed_onto_one_point_is_no_minimum():
+    def mixture(p, y):
+        weights = jax.nn.log_softmax(jnp.array([[p[0], 0.0]]))
+        densities = jax.scipy.stats.norm.logpdf(y[:, None], p[None, 1:3], jnp.exp(p[None, 3:]))
+        return -jnp.sum(jax.nn.logsumexp(weights + densities, axis=1))
+
+    y = np.random.default_rng(0).normal(np.repeat([-1, 3], 30))
+    start = np.array([0.1, -1, 3, 0.2, 0.1])
+    with jax.enable_x64(False):
+        runs = jh.basinhopping(mixture, np.tile(start, (20, 1)), y).runs
+        collapsed = jh.minimize(mixture, np.array([-4, y[0], 1, -42, 0.8]), y)
+    assert runs.x[:, 3:].min() > -10 and runs.success.sum() >= 18
+    assert collapsed.fun < runs.fun.min() and "spike" in collapsed.message

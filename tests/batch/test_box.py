@@ -87,3 +87,10 @@ def test_unseen_is_the_chance_of_a_new_minimum():
 def test_a_batch_prints_how_many_runs_reached_its_best_value():
     many = jh.multistart(lambda x: (x**2 - 1) ** 2 + x / 10, np.array([-1.1, -0.9, 1.0, np.nan]), max_step=0.1)
     assert "2 of 4 runs reached the best value" in str(many) and many.unseen() == 0.25
+
+
+@pytest.mark.parametrize("low", [1e-40, 1e-300])
+def test_a_logarithmic_box_may_begin_below_the_range_of_the_dtype(low):
+    with jax.enable_x64(False):
+        drawn = np.asarray(jh.Box(low, 1.0, 100, jax.random.key(0), log=True).draw())
+    assert 0 < drawn.min() < 1e-30 and 1e-8 < drawn.max() <= 1

@@ -81,7 +81,7 @@ def test_the_groups_are_those_of_comparing_every_pair(seed):
     """The clusters overlap, and the tolerances differ by a factor of a thousand from point to point."""
     rng = np.random.default_rng(seed)
     x = rng.choice([0.1, 1, 1000], (600, 3)) * (1 + 0.1 * rng.normal(size=(600, 3)))
-    fun, xtol = rng.normal(size=600), 0.1
+    fun, xtol = 1 + 1e-9 * rng.normal(size=600), 0.1  # so f tells none apart
     left, expected = list(np.argsort(fun)), []
     while left:
         near = [i for i in left if np.all(abs(x[i] - x[left[0]]) <= xtol * (1 + abs(x[left[0]])))]

@@ -111,3 +111,62 @@ def test_mistakes():
         best_params(optax.adam(1.0).init(X0))
     with pytest.raises(ValueError, match="vmap"):
         best_params(jax.vmap(opt.init)(np.ones((3, 2))))
+
+
+def follow(losses, params, opt=None):
+    """A training loop whose loss at each step is (x − target)², plus that step's offset."""
+    opt = opt or jh.as_optax()
+
+    def step(carry, loss):
+        params, state = carry
+        value, grad = jax.value_and_grad(lambda x: jnp.sum((x - loss[0]) ** 2) + loss[1])(params)
+        updates, state = opt.update(grad, state, params, value=value)
+        return (optax.apply_updates(params, updates), state), params
+
+    return jax.lax.scan(step, (params, opt.init(params)), np.array(losses, float))[1]
+
+
+def test_a_finished_run_begins_afresh_when_the_loss_changes():
+    path = follow([(1, 1)] * 400 + [(5, 1)] * 100, X0)
+    assert_allclose(path[380:400], 1)
+    assert_allclose(path[-1], 5)
+
+
+def test_and_after_a_first_loss_that_is_nan():
+    assert_allclose(follow([(1, np.nan)] + [(1, 1)] * 499, X0)[-1], 1)
+
+
+def test_minibatches_never_leave_it_standing():
+    path = follow([(3.0, 0), (3.1, 1), (2.9, 2), (3.05, 3)] * 125, X0)
+    assert np.ptp(path[-100:, 0]) > 1e-3 and np.median(abs(path[-200:] - 3)) < 0.3
+
+
+def test_a_finished_run_does_not_pull_back_parameters_that_the_caller_has_moved():
+    def wells(x):
+        return jnp.sum((x**2 - 1) ** 2) + 1
+
+    (_, state), _ = train(jh.as_optax(), wells, np.full(2, 1.1), 400)
+    assert state.solver.done
+    assert_allclose(train(jh.as_optax(), wells, np.full(2, -1.1), 400, state)[0][0], -1)
+
+
+@pytest.mark.parametrize("with_value_fn", [False, True])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_link_that_adds_to_the_gradient_is_refused(wrap, with_value_fn):
+    opt = optax.chain(optax.add_decayed_weights(0.1), jh.as_optax())
+
+    def fun(x):
+        return jnp.sum((x - 3) ** 2)
+
+    @wrap
+    def step(params, state):
+        value, grad = jax.value_and_grad(fun)(params)
+        updates, state = opt.update(
+            grad, state, params, value=value, grad=grad, value_fn=fun if with_value_fn else None
+        )
+        return optax.apply_updates(params, updates), state
+
+    params, state = jnp.zeros(2), opt.init(jnp.zeros(2))
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="Put the penalty into the loss"):
+        for _ in range(20):
+            params, state = jax.block_until_ready(step(params, state))

@@ -264,3 +264,15 @@ def test_a_result_with_limited_memory_can_be_pickled():
 def test_importing_the_package_imports_neither_optax_nor_scipys_optimisers():
     script = "import sys, jaxhybrid; sys.exit(bool({'optax', 'scipy.optimize'} & sys.modules.keys()))"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("jac", [optimize.rosen_der, None])
+def test_the_rtol_of_a_method_is_used(jac):
+    def solve(rtol):
+        method = jh.as_safeguarded("bfgs-cg")
+        method = method.replace(stopping=method.stopping.replace(rtol=rtol))
+        return optimize.minimize(lambda x: 1 + optimize.rosen(x), [-1.2, 1], jac=jac, method=jh.as_scipy(method))
+
+    loose, tight = solve(0.01), solve(1e-8)
+    assert loose.success and tight.success and loose.nit < tight.nit
+    assert loose.fun < 1.01 and tight.fun < 1 + 1e-8

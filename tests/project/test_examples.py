@@ -159,6 +159,7 @@ def test_the_training_loop_of_numpyro():
     design = np.column_stack([features, np.ones(len(y))])
     # The mode of the posterior is a ridge regression.
     assert_allclose(loops.in_numpyro(), np.linalg.solve(design.T @ design + np.eye(4) / 100, design.T @ y), atol=1e-6)
+    assert_allclose(loops.past_a_nan(), 0.048, rtol=1e-6)
 
 
 def test_the_training_loop_of_flax(nnx):

@@ -264,3 +264,23 @@ def test_without_bounds_nothing_of_them_is_traced():
         return set(primitives(jax.make_jaxpr(lambda x: jh.minimize(rosenbrock, x, **options).x)(np.zeros(N)).jaxpr))
 
     assert "reduce_min" in operations(lower=0) - operations(lower=None, upper=None)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_a_nan_on_one_bound_moves_no_other(coupled):
+    def fun(x):
+        entropy = x[1] * jnp.log(x[1])
+        return (x[0] + 5) ** 2 + (x[0] * entropy if coupled else entropy) + 3 * x[1]
+
+    res = jh.minimize(fun, np.array([1.1, 0.1]), lower=[1, 0])
+    assert res.success and res.x[0] == 1
+    assert_allclose(res.x[1], np.exp(-4), rtol=1e-6)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("form", [float, np.float32, lambda v: jax.device_put(np.float32(v))])
+def test_a_subnormal_bound_is_not_taken_for_zero(form, jit):
+    with jax.enable_x64(False):
+        res = jh.minimize(lambda x: jnp.sum(x * jnp.log(x)), np.array([-1.0]), lower=form(1e-40), jit=jit)
+    assert res.success
+    assert_allclose(res.x, np.exp(-1), rtol=1e-3)

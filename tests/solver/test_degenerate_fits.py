@@ -145,7 +145,8 @@ def test_a_slow_asymptote_in_a_narrow_valley_is_no_false_success(dtype):
 
 
 def test_weights_that_are_divided_by_their_sum_are_on_no_asymptote(dtype):
-    for res, _ in fits("portfolio", dtype):
+    """A trial at the corner gives 0 / 0, which moves the bounds inwards. That must not hold a second opinion there."""
+    for res, _ in fits("portfolio", dtype, seeds=40):
         assert res.success and not res.asymptote
 
 

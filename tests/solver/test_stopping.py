@@ -66,7 +66,8 @@ def test_a_start_near_a_saddle(x64):
     A = rng(0).normal(size=(20, 20, 2)) @ rng(1).normal(size=(20, 2, 15)) + 0.1 * rng(2).normal(size=(20, 20, 15))
     starts = 1e-3 * rng(3).normal(size=(20, 35, 2))
     found = runs(lambda x, A: jnp.sum((x[:20] @ x[20:].T - A) ** 2), starts, A, x64=x64)
-    assert found.success.all() and found.nfev.max() < 400
+    assert found.success.all()
+    assert np.median(found.nit) < 40, "an H that stays scaled to the first gradient takes about 55"
     assert_allclose(found.fun, np.sum(np.linalg.svd(A)[1][:, 2:] ** 2, axis=1), rtol=1e-5)
 
 

@@ -133,8 +133,9 @@ def test_basins_colours_each_start_as_its_minimum(many):
 
 def test_basins_lists_only_the_lowest_of_many_minima(many):
     points = np.arange(24.0).reshape(12, 2)
-    runs = dataclasses.replace(many.runs, x=points, fun=points[:, 0], success=np.ones(12, bool))
-    ax = plot.basins(dataclasses.replace(many, runs=runs), points)
+    twelve = jax.tree.map(lambda leaf: np.concatenate([leaf, leaf]), many.runs)
+    runs = dataclasses.replace(twelve, x=points, fun=points[:, 0], success=np.ones(12, bool))
+    ax = plot.basins(jh.MultiResult(many.best, runs), points)
     assert len({to_rgba(star.get_color()) for star in ax.lines}) == 12
     assert (len(legend(ax)), ax.get_legend().get_title().get_text()) == (7, "lowest 7 of 12")
 

@@ -89,10 +89,15 @@ def ask_or_end(stop: Stopping, state: State) -> State:
     may_be_cleared &= ~(findings.cancels & opinion.is_noisy)  # there, a valley may fall by less than the noise
     is_confirmed = may_be_cleared & (this_round.sides_level == SIDES)
     reason = xp.code(is_confirmed, Reason.CONFIRMED, findings.reason)
-    reason = xp.code(_tail_may_still_fall(state) & ~Reason.is_failure(reason), Reason.UNREALISED, reason)
+    has_failed = Reason.is_failure(reason)
+    may_still_fall = _tail_may_still_fall(state) & ~has_failed
+    reason = xp.code(may_still_fall, Reason.UNREALISED, reason)
+    is_in_spike = state.check.survey.f_jumps & ~state.check.survey.gradient_is_wrong
+    reason = xp.code(~asks & has_failed & is_in_spike, Reason.SPIKE, reason)
     remaining = xp.where(is_confirmed, at_most(findings.remaining, opinion.margin), findings.remaining)
     state = state.with_findings(reason=reason, remaining=remaining)
-    state = state._replace(status=xp.code(asks, Status.RUNNING, Reason.status_of(reason)))
+    ending = xp.code(has_failed | may_still_fall, Status.NO_PROGRESS, Status.CONVERGED)
+    state = state._replace(status=xp.code(asks, Status.RUNNING, ending))
 
     move = _move(state)
     if stop.max_step is not None:  # which leaves the solve as much again

@@ -16,6 +16,8 @@ from jaxhybrid._solver.state import Phase, Point, State, first_sizes, look_at
 
 # An error in f is noise up to this share of f, or of its drop plus 1 if that is less. A larger one is a jump.
 MOST_NOISE = 1e-3
+# A run that fails is in a spike if that error raises f by this share of its scale.
+JUMP = 1e-4
 # A move is short if its curvature changes f by no more than this share.
 MOST_BENDING = 1e-3
 # No unknown's bending counts as less than this share of the mean, since a small one may be chance.
@@ -84,9 +86,10 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
     lengths = survey.lengths
     bending = abs(seen.y) * lengths
     variation = dot(bending, (state.sizes / lengths) ** 2)
-    units = _units(eps, state, bending)
-    overshot = _has_overshot(state, seen, bending)
-    least_sizes = xp.where(overshot, state.findings.least_sizes, _least_sizes(state, bending, units))
+    scale = _first_scale(state)
+    units = _units(eps, state, bending, scale)
+    overshot = _has_overshot(state, seen, bending, scale)
+    least_sizes = xp.where(overshot, state.findings.least_sizes, _least_sizes(state, bending, units, scale))
     fitting = _fitting_lengths(eps, state, seen, bending, overshot, least_sizes)
 
     is_misfit = largest(fitting / lengths + lengths / fitting) > MISFIT
@@ -103,6 +106,7 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
         freedom=freedom,
         stakes=(abs(state.g) + abs(seen.y) * state.sizes / lengths) * state.sizes,
         repeats=survey.repeats + 1,
+        f_jumps=(seen.error > JUMP * scale) & xp.isfinite(seen.error),
         is_doubled=is_doubled,
         last_error=seen.error,
         gradient_is_wrong=survey.is_doubled & _error_has_doubled(survey.last_error, seen.error),
@@ -125,25 +129,24 @@ def _first_scale(state: State) -> Array:
     return xp.where(scale > 0, scale, 1)
 
 
-def _units(eps: float, state: State, bending: Array) -> Array:
+def _units(eps: float, state: State, bending: Array, scale: Array) -> Array:
     """1 / √curvature of each unknown. Without any curvature, as if a move by its size changed f by its scale."""
     whole = total(bending)
     floored = bending + LEAST_BENDING * whole / max(bending.size, 1)
-    return state.check.survey.lengths / xp.sqrt(xp.where(whole > 0, floored, _first_scale(state) * PROBE.at(eps) ** 2))
+    return state.check.survey.lengths / xp.sqrt(xp.where(whole > 0, floored, scale * PROBE.at(eps) ** 2))
 
 
-def _has_overshot(state: State, seen: Response, bending: Array) -> Array:
+def _has_overshot(state: State, seen: Response, bending: Array, scale: Array) -> Array:
     """Whether f has changed by more than its slope and its curvature explain."""
-    explained = MOST_BENDING * _first_scale(state) + total(bending) + abs(dot(state.g, seen.s))
+    explained = MOST_BENDING * scale + total(bending) + abs(dot(state.g, seen.s))
     return ~(abs(seen.change) <= explained)
 
 
-def _least_sizes(state: State, bending: Array, units: Array) -> Array:
+def _least_sizes(state: State, bending: Array, units: Array, scale: Array) -> Array:
     """An unknown is as large as the move that would change f by its own scale, unless even its start was smaller.
 
     Where f has all but vanished, its drop may tell only of a far start. Its scale is then what x adds to it.
     """
-    scale = _first_scale(state)
     added_by_x = dot(bending, (state.x / state.check.survey.lengths) ** 2)
     own_scale = xp.minimum(scale, added_by_x + MOST_BENDING * scale + SCALE_NEAR_ZERO * abs(state.fun))
     return at_most(xp.sqrt(own_scale) * units, first_sizes(state.marks.x0))

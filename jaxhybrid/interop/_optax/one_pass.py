@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxhybrid._arrays import dot, floats_of, largest
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import in_precision
 from jaxhybrid._solver.state import State
@@ -15,6 +16,14 @@ from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import Limits
 from jaxhybrid.interop._optax.anchor import anchor
 from jaxhybrid.interop._optax.state import Given, OptaxState, counted
+
+# An update may miss its aim by this many roundings of the largest parameter.
+_ROUNDINGS = 100
+# Over a move of less than this share of the largest parameter, one loss changes by at most this many times what its
+# slopes say, plus this share of its value, plus that many roundings of its first value.
+_SHORT_MOVE = 1e-3
+_BEYOND_SLOPES = 10
+_MOST_NOISE = 1e-3
 
 
 @functools.partial(jax.jit, static_argnames=("layout", "own_code"))
@@ -37,6 +46,9 @@ def one_pass(
         short = (x == state.solver.aux) & ((meant == box[0]) | (meant == box[1]))
         x = jnp.clip(jnp.where(short, meant, x), *box)
 
+    eps = max((floats_of(kind).eps for kind in layout.dtypes), default=0.0)
+    begins |= jnp.where(solver.done, _has_changed(eps, solver, x, fun, g), _has_jumped(eps, solver, x, fun, g))
+
     def told(solver: State) -> State:
         return advance(method, solver, x, fun, g)
 
@@ -56,3 +68,21 @@ def one_pass(
         num_linesearch_steps=jnp.zeros_like(state.num_linesearch_steps),
         solver=solver._replace(aux=None if box is None else given.after(layout, steps, dtype)),
     )
+
+
+def _has_changed(eps: float, finished: State, x: Array, fun: Array, g: Array) -> Array:
+    """Whether the loss is no longer the one that this run has finished on, or the parameters were moved."""
+    was_moved = largest(x - finished.x) > _ROUNDINGS * eps * largest(finished.x)
+    # Until the parameters are exactly back at the best point, another value says nothing.
+    is_back = jnp.all(x == finished.x)
+    is_same = (fun == finished.fun) & jnp.all(g == finished.whole_g)
+    return was_moved | (is_back & ~is_same) | ~jnp.isfinite(finished.gnorm)
+
+
+def _has_jumped(eps: float, running: State, x: Array, fun: Array, g: Array) -> Array:
+    """Whether a trial has met another loss. A line search that compares two of them only shrinks its steps."""
+    move = x - running.x
+    by_slopes = _BEYOND_SLOPES * dot(abs(g) + abs(running.whole_g), abs(move))
+    noise = _MOST_NOISE * abs(running.fun) + _ROUNDINGS * eps * abs(running.marks.f0)
+    is_short = largest(move) <= _SHORT_MOVE * largest(running.x)
+    return is_short & jnp.isfinite(fun) & (abs(fun - running.fun) > by_slopes + noise)

@@ -23,6 +23,7 @@ from jaxhybrid._methods.tailoring import Memory, in_precision, refuse_published,
 from jaxhybrid._solver.transition import initial_state
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid.interop._optax.iteration import iterate
+from jaxhybrid.interop._optax.links import refuse_additions
 from jaxhybrid.interop._optax.one_pass import one_pass
 from jaxhybrid.interop._optax.state import Given, OptaxState, layout_of, limits_like, tree_of
 
@@ -45,15 +46,20 @@ def as_optax(
 
     `update(grad, state, params, value=value)` takes one evaluation, and moves the parameters to the next trial, at
     which the loss may rise. Once no lower point is found they return to the best one, and stay. `best_params` gives
-    that point at any time. The loss must be the same function at every step: minibatches need a `value_fn`.
+    that point at any time. A run begins afresh when it notices that the loss has changed. But a line search
+    compares values of one function, so minibatches need a `value_fn`, and a penalty belongs in the loss.
+
+    A trial may have a NaN loss, after which the next one is shorter. So the loop must keep the state of every update:
+    do not use `optax.apply_if_finite` or NumPyro's `stable_update=True`, which discard it and stay on that trial.
 
     `update(grad, state, params, value=value, grad=grad, value_fn=fun)` makes a whole iteration, line search
     included, so it comes last in a chain. Further keywords go to `value_fn` if it takes them. Where no lower point
     is found the update is zero, and the next one starts afresh. The caller's loop decides when to stop: the
     tolerances and budgets of a `Method` do not apply.
 
-    The step is built from `grad`. Entries that an earlier link set to zero are held fixed; other changes to the
-    gradient, such as clipping, have no effect. For complex parameters pass the conjugate of `jax.grad`'s result.
+    The step is built from `grad`. Entries that an earlier link set to zero are held fixed, and clipping has no
+    effect. A link that adds to the gradient, such as weight decay, is refused. For complex parameters pass the
+    conjugate of `jax.grad`'s result.
 
     With bounds, `update` evaluates `value_fn` only inside them, and `optax.apply_updates` gives parameters inside
     them. Where the sum of a parameter and its update cannot round to a bound, it ends just inside, and the next
@@ -116,6 +122,8 @@ def as_optax(
         **extra_args: Any,
     ) -> tuple[Any, OptaxState]:
         layout, given = _checked(updates, state, params, value, grad, value_fn)
+        if grad is not None and not _is_same_tree(grad, updates):
+            refuse_additions(given.grad, given.updates)
         solver, limits = upgraded(state.solver), limits_like(layout, lower, upper)
         if (limits is None) != (solver.bounds is None):
             made, used = ("with", "none") if limits is None else ("without", "them")
@@ -160,6 +168,11 @@ def _checked(updates: Any, state: Any, params: Any, value: Any, grad: Any, value
 
     like_params(state.grad, "state")
     return layout, Given(leaves, jnp.reshape(value, ()), like_params(grad, "grad"), like_params(updates, "updates"))
+
+
+def _is_same_tree(one: Any, other: Any) -> bool:
+    """Whether both hold the very same arrays, so that no link can have changed them."""
+    return list(map(id, jax.tree.leaves(one))) == list(map(id, jax.tree.leaves(other)))
 
 
 def _keywords_of(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> dict[str, Any]:

@@ -47,7 +47,8 @@ def as_scipy(method: str | Method = "bfgs-cg", *, memory: Memory = None) -> Call
     libraries such as statsmodels pass them unasked.
 
     With a gradient and no tolerance, a run stops as `jaxhybrid.minimize` does by default. With `tol`, `gtol`, `norm`,
-    `ftol` or `xrtol`, or without a gradient, it stops by SciPy's rules.
+    `ftol` or `xrtol`, or without a gradient, it stops by SciPy's rules. The `rtol` of a `Method` holds unless one of
+    those is given.
 
     `bounds` are pairs or a `scipy.optimize.Bounds`. The start is clipped to them, and the objective is never evaluated
     outside them, not even for a finite difference. Other constraints are refused.
@@ -129,9 +130,10 @@ def _minimize(
 
     stop = method.stopping
     gtol = tol if gtol is None else gtol
-    # A difference quotient is too rough for the default rule, which differences the gradient once more.
+    # A difference quotient is too rough for the default rule, which differences the gradient once more, unless an
+    # `rtol` asks for less.
     is_tolerance_given = xrtol or any(value is not None for value in (gtol, norm, ftol, stop.gtol))
-    by_scipys_rules = bool(is_tolerance_given or jac is None)
+    by_scipys_rules = bool(is_tolerance_given or (jac is None and stop.rtol is None))
     order = checked_order(norm) if norm is not None else 2 if gtol is None and stop.gtol is not None else np.inf
     gtol = float(next(value for value in (gtol, stop.gtol, _GTOL) if value is not None))
     if by_scipys_rules and maxiter is None and stop.maxiter is None:
