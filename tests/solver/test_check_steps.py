@@ -6,7 +6,7 @@ from made_up import changed, with_fields
 
 from jaxhybrid._arrays import on_numpy
 from jaxhybrid._methods.tailoring import tailor
-from jaxhybrid._solver.check import probes, rule, scouts, stall, survey
+from jaxhybrid._solver.check import doubt, probes, rule, scouts, stall, survey
 from jaxhybrid._solver.check.scales import measure
 from jaxhybrid._solver.scratch import Ray
 from jaxhybrid._solver.state import Phase, Point
@@ -220,3 +220,20 @@ def test_a_run_that_began_at_its_minimum_takes_the_size_of_f_from_the_curvature(
 def test_a_constant_makes_the_tolerance_finer_even_if_its_rounding_is_seen_as_noise():
     plain, shifted = made_up(f0=2), made_up(fun=1e6, f0=1e6 + 1, noise=1e6 * EPS)
     assert by(shifted).tolerance < 1e-3 * by(plain).tolerance
+
+
+@pytest.mark.parametrize(
+    ("fields", "asks_with_long_moves"),
+    [
+        ({}, True),
+        ({"stakes": [1, 1]}, False),
+        ({"g": [1e-9, 0]}, False),  # f does not use it
+        ({"asymptote": True}, False),
+        ({"asymptote": True, "travel": [1, 0]}, True),
+    ],
+)
+def test_an_unknown_that_f_hardly_feels_is_on_a_plateau(fields, asks_with_long_moves):
+    state = made_up(**{"stakes": [1, 1e-12], "travel": [1, 1], "reason": Reason.SETTLED} | fields)
+    stiff = scouts.SoftDirection(ray=np.ones(2), stretch=np.zeros(2))
+    findings = doubt.with_doubt(EPS, state, by(state), stiff).findings
+    assert (findings.move.any() and not findings.begins_short) == asks_with_long_moves

@@ -44,8 +44,10 @@ def with_doubt(eps: float, state: State, scales: Scales, soft: SoftDirection) ->
     """The state with the move that its verdict calls for, if any."""
     findings = state.findings
     responds = state.check.survey.stakes > weak_change(scales.scale, state.x.size)
+    is_unmoved = findings.travel <= (UNMOVED / max(FEW_UNKNOWNS, state.x.size)) ** 2
     may_be_singular = hessian_may_be_singular(eps, state, scales, soft, responds)
-    is_unexplored = some_unknown_is_unmoved(state) | some_unknowns_are_alike(eps, state)
+    may_be_singular |= some_unknown_is_on_a_plateau(state, scales, is_unmoved)
+    is_unexplored = some_unknown_is_unmoved(state, is_unmoved) | some_unknowns_are_alike(eps, state)
     # The last check's own step explores little.
     is_unexplored |= findings.is_unexplored & ~has_fallen_far(state, scales)
     is_unexplored &= ~(findings.asymptote & scales.is_near_zero)  # as with separated classes, whose loss has a floor
@@ -128,9 +130,15 @@ def valley_is_narrow(state: State, scales: Scales) -> Array:
     return (state.findings.variation > NARROW * scales.f) & ~scales.is_near_zero
 
 
-def some_unknown_is_unmoved(state: State) -> Array:
+def some_unknown_is_on_a_plateau(state: State, scales: Scales, is_unmoved: Array) -> Array:
+    """f uses it, but would hardly feel a move by its size. An asymptote explains that only if the unknown has moved."""
+    survey = state.check.survey
+    is_unfelt = (survey.stakes <= scales.tolerance) & (state.g != 0) & (survey.freedom > 0)
+    return any_of(is_unfelt & (is_unmoved | ~state.findings.asymptote))
+
+
+def some_unknown_is_unmoved(state: State, is_unmoved: Array) -> Array:
     """A run that was given an H goes on from another, so there only an unknown without any slope counts."""
-    is_unmoved = state.findings.travel <= (UNMOVED / max(FEW_UNKNOWNS, state.x.size)) ** 2
     is_unexplained = (state.g == 0) | ~state.marks.was_given_H
     return any_of(is_unmoved & is_unexplained & (state.check.survey.freedom > 0))
 
