@@ -6,19 +6,19 @@ BIN = $(VENV)/bin
 CUTEST ?= benchmarks/sets/cutest.txt
 NIST ?=
 
-.PHONY: demo quick test wheel lint docs bench
+.PHONY: demo test test-all wheel lint docs bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-# The solver's formulas and verdicts, and whatever else needs little compiling.
-QUICK = parts tools/test_problems.py methods/test_theorems.py solver/test_stalls.py solver/test_verdict.py project/test_imports.py
-quick: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(QUICK:%=tests/%)
+test: $(VENV)/has-test
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/has-test
+	$(PYTEST) $(PYTEST_ARGS)
 
 # As a user gets it: built as a wheel, and installed with no extras into a fresh environment.
 wheel:

@@ -227,7 +227,7 @@ def _set_constant(assignment: str) -> None:
     path, _, value = assignment.partition("=")
     home, _, name = path.partition(".")
     try:
-        old = getattr(importlib.import_module(f"jaxhybrid._solver.check.{home}"), name)
+        old = getattr(importlib.import_module(f"jaxhybrid._solver.descent.check.{home}"), name)
     except (ImportError, AttributeError):
         raise argparse.ArgumentTypeError(f"the rule has no constant {path!r}") from None
     new = ast.literal_eval(value)

@@ -11,12 +11,12 @@ from jaxhybrid._api.stepping import init, step
 from jaxhybrid._batch.box import Box
 from jaxhybrid._batch.minima import Basin
 from jaxhybrid._drivers.history import History
-from jaxhybrid._drivers.inverse_hessian import InverseHessian
 from jaxhybrid._drivers.watch import Iterate
 from jaxhybrid._methods.flavours import as_published, as_safeguarded
+from jaxhybrid._methods.inverse_hessian import InverseHessian
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.table import METHODS
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.state import State
 from jaxhybrid._solver.status import Status
 from jaxhybrid.interop import as_optax, as_scipy
 

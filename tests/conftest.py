@@ -6,7 +6,9 @@ import os
 import jax
 import pytest
 from hypothesis import settings
+from tiny_solver import TinySolver
 
+from jaxhybrid._api import call
 from jaxhybrid._drivers import eager
 from jaxhybrid._tracing import cache
 from jaxhybrid.bench import _programs
@@ -72,6 +74,14 @@ def _one_way(request):
         elif compiled is not None:
             patch.setattr(eager.Run, "_charge", lambda run, cost: None)
         yield
+
+
+@pytest.fixture(autouse=True)
+def _solver(request, monkeypatch):
+    """The mark `tiny_solver` puts that in the place of the real one, and `tiny_solver(False)` overrides a module's."""
+    mark = request.node.get_closest_marker("tiny_solver")
+    if mark is not None and mark.args != (False,):
+        monkeypatch.setattr(call, "solver_of", TinySolver.of)
 
 
 @pytest.fixture

@@ -29,10 +29,11 @@ from jaxhybrid._batch.starts import one_lane_of, share_one_start, split_args, sp
 from jaxhybrid._batch.threads import over_threads
 from jaxhybrid._drivers import costs, eager
 from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
-from jaxhybrid._drivers.loop import Inputs, Outcome
+from jaxhybrid._drivers.loop import Inputs
 from jaxhybrid._drivers.watch import Callback, check_callback
 from jaxhybrid._sensitivity import hessian
 from jaxhybrid._sensitivity.implicit import with_derivatives
+from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.platforms import by_platform
 from jaxhybrid._tracing.program import snapshot
@@ -116,14 +117,14 @@ def run_batch(
 
     def planned(on_cpu: bool) -> Batch:
         share = -(-lanes // share_count(spread))
-        room = Room(loop, inputs.method, inputs.params, per_lane, share)
-        plan = for_solves(loop, inputs.method, room, share, "sequential" if callback else schedule, on_cpu)
+        room = Room(loop, inputs.solver, inputs.params, per_lane, share)
+        plan = for_solves(loop, inputs.solver, room, share, "sequential" if callback else schedule, on_cpu)
         if hopper is not None:
             plan = for_searches(plan, room, share, schedule, shares_time=max_time is not None)
         return Batch(loop, per_lane, plan, keep_H=keep_hess_inv, callback=callback, hopper=hopper)
 
     if keep_hess_inv or schedule == "vmap":
-        size = 2 * lanes * loop.stored_entries(inputs.method) * loop.objective.dtype.itemsize
+        size = 2 * lanes * loop.stored_entries(inputs.solver) * loop.objective.dtype.itemsize
         remedy = "Leave `keep_hess_inv` and `schedule` unset, or use fewer pairs as `memory`."
         refuse_beyond_memory(size // share_count(spread), f"An H for each of {lanes:,} runs", remedy)
 
@@ -181,8 +182,8 @@ def _run(
 
 def _results_on_numpy(batch: Batch, inputs: Inputs, runs: Outcome, best: Best) -> tuple[Result, Result]:
     with on_numpy():
-        method = batch.loop.method_of(inputs._replace(method=on_host(inputs.method)))
-        return flat_result(batch.loop, method, best.outcome), flat_result(batch.loop, method, runs)
+        solver = batch.loop.solver_of(inputs._replace(solver=on_host(inputs.solver)))
+        return flat_result(batch.loop, solver, best.outcome), flat_result(batch.loop, solver, runs)
 
 
 def _suits_threads(batch: Batch, inputs: Inputs) -> bool:
@@ -232,8 +233,8 @@ def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, 
     outcome = with_derivatives(
         objective, [data.get(i, param) for i, param in enumerate(params)], best.outcome, inputs.limits
     )
-    method = batch.loop.method_of(inputs)
-    return flat_result(batch.loop, method, outcome), flat_result(batch.loop, method, runs)
+    solver = batch.loop.solver_of(inputs)
+    return flat_result(batch.loop, solver, outcome), flat_result(batch.loop, solver, runs)
 
 
 def _with_derivatives(batch: Batch, params: list[Any], runs: Outcome, limits: Any) -> Outcome:

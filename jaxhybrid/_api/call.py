@@ -8,13 +8,15 @@ import jax
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import xp
-from jaxhybrid._arrays.sharding import is_on_one_device, is_split, placed_like, varying_axes
+from jaxhybrid._arrays.sharding import is_on_one_device, is_split, placed_like
 from jaxhybrid._drivers.history import History
-from jaxhybrid._drivers.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
-from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
+from jaxhybrid._drivers.loop import Inputs, Loop
+from jaxhybrid._methods.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import own_key
 from jaxhybrid._methods.tailoring import may_be_dense, refuse_published, tailor
+from jaxhybrid._solver.descent.solver import Descent
+from jaxhybrid._solver.protocol import AnySolver, Outcome
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
@@ -24,6 +26,7 @@ from jaxhybrid._tracing.objective import Objective, trace
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import is_traced, setting
+from jaxhybrid._util.unofficial import varying_axes
 
 Recording = bool | Literal["x"]
 
@@ -77,7 +80,7 @@ def prepare_call(
     if history not in (True, False, "x"):
         raise ValueError(f"`history` must be True, False or 'x', not {history!r}.")
     rows = _history_rows(method) if history else 0
-    inputs = Inputs(start=list(x), params=params, method=method, hess_inv0=hess_inv0, limits=limits)
+    inputs = Inputs(start=list(x), params=params, solver=solver_of(method), hess_inv0=hess_inv0, limits=limits)
     # `jax_debug_nans` would take the padding for a fault.
     padding = "nan" if not setting("jax_debug_nans") else "-1" if setting("jax_debug_infs") else "inf"
     by_name = isinstance(options.get("method", ""), str) and hess_inv0 is None
@@ -90,6 +93,11 @@ def prepare_call(
         padding=padding,
         own_code=own,
     ), inputs
+
+
+def solver_of(method: Method) -> AnySolver:
+    """The one place where a call gets its solver."""
+    return Descent(method)
 
 
 def _history_rows(method: Method) -> int:
@@ -111,7 +119,7 @@ def flat_history(objective: Objective, history: History) -> History:
     return history._replace(fun=history.fun.astype(objective.outputs[0].dtype), x=path)
 
 
-def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
+def flat_result(loop: Loop, solver: AnySolver, outcome: Outcome) -> Result:
     """The result of a run or a batch, with lists of leaves in the place of pytrees, so that it can leave a `jit`."""
     objective = loop.objective
     layout, dtype = objective.layout, objective.outputs[0].dtype
@@ -120,7 +128,7 @@ def flat_result(loop: Loop, method: Method, outcome: Outcome) -> Result:
         x=layout.unravel(outcome.x),
         fun=outcome.fun.astype(dtype),
         jac=conjugate(layout.unravel(outcome.g)),
-        hess_inv=None if outcome.H is None else InverseHessian(method.model, outcome.H, like, layout),
+        hess_inv=None if outcome.H is None else InverseHessian(solver.curvature, outcome.H, like, layout),
         aux=outcome.aux,
         success=outcome.status == int(Status.CONVERGED),
         status=outcome.status,

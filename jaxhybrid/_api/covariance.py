@@ -1,6 +1,7 @@
 """`covariance`: the standard errors of a fit, from the exact Hessian."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhybrid._api.call import as_args
-from jaxhybrid._api.covariance_result import Covariance, with_estimates
+from jaxhybrid._api.covariance_result import Covariance
 from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import floats_of, on_jax, on_numpy, xp
@@ -21,7 +22,7 @@ from jaxhybrid._batch.room import evaluation_bytes, lanes_that_fit, sizes_are_kn
 from jaxhybrid._batch.starts import one_lane_of, split_args, split_carried
 from jaxhybrid._drivers import costs, eager, engines
 from jaxhybrid._sensitivity.hessian import PRODUCTS_AT_ONCE, WORKING_MATRICES, bytes_to_form
-from jaxhybrid._sensitivity.modes import has_forward, has_reverse
+from jaxhybrid._sensitivity.modes import hessian_product
 from jaxhybrid._sensitivity.uncertainty import Solution, inverse_and_deviations
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.gradient import Convention
@@ -106,7 +107,7 @@ def covariance(
     else:
         widths = _widths(objective, lanes, point, own, shared)
         matrix, stderr = objective.compiled(_of_runs, objective, *widths)(point, own, shared)
-    return with_estimates(Covariance(matrix, layout.tree(stderr, carry=False)), layout.tree(leaves, carry=False))
+    return Covariance(matrix, layout.tree(stderr, carry=False), x=layout.tree(leaves, carry=False))
 
 
 def _lanes_of(res: Any, args_axes: Any) -> int | None:
@@ -137,11 +138,7 @@ def _suits_numpy(objective: Objective, arrays: Any, lanes: int | None, jit: bool
         return not jit
     price, cost = costs.of_errors(objective)
     account = objective.remembered((covariance, lanes), lambda: costs.Account(price))
-    if account.affords(cost) < (lanes or 1):
-        account.settle()
-        return False
-    account.spent += (lanes or 1) * cost
-    return True
+    return account.favours_numpy(cost, lanes or 1)
 
 
 def _on_numpy(objective: Objective, lanes: int | None, *arrays: Any) -> Any:
@@ -265,19 +262,12 @@ def _with_products(objective: Objective, x: Array, rows: Array, params: list[Any
         return objective(x, params)[2]
 
     def evaluate() -> tuple[Array, Array, Array]:
-        product = _hessian_product(gradient, x)
-        return *objective(x, params)[1:3], in_groups(product, rows, PRODUCTS_AT_ONCE)
+        product = hessian_product(gradient, x)
+        if product is None:
+            raise TypeError(
+                "`covariance` needs second derivatives of `fun`, but JAX cannot differentiate its gradient, "
+                "as when a callback supplies it. Write the gradient in JAX, or give it a `jax.custom_jvp`."
+            )
+        return *objective(x, params)[1:3], in_groups(functools.partial(product, gradient, x), rows, PRODUCTS_AT_ONCE)
 
     return with_guards(evaluate)()
-
-
-def _hessian_product(gradient: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
-    """The Hessian is symmetric, so either mode gives its product."""
-    if has_forward(gradient, x):
-        return lambda v: jax.jvp(gradient, (x,), (v,))[1]
-    if has_reverse(gradient, x):
-        return lambda v: jax.vjp(gradient, x)[1](v)[0]
-    raise TypeError(
-        "`covariance` needs second derivatives of `fun`, but JAX cannot differentiate its gradient, "
-        "as when a callback supplies it. Write the gradient in JAX, or give it a `jax.custom_jvp`."
-    )

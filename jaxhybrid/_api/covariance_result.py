@@ -1,6 +1,7 @@
 """What `covariance` returns."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,31 +12,26 @@ from jaxhybrid._formats.records import stored
 from jaxhybrid._util.trees import is_array, is_local
 
 
-class _Fields(NamedTuple):
-    matrix: Array
-    stderr: Any
-
-
 @stored
-class Covariance(_Fields):
-    """The inverse of the Hessian at a solution. For a batch of runs, both fields have a leading axis.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Covariance:
+    """The inverse of the Hessian at a solution. For a batch of runs, each field has a leading axis.
 
-    It prints as a table of estimates and standard errors. One that has passed through `jit` or a file has no estimates.
+    It prints as a table of estimates and standard errors.
 
     Attributes:
         matrix: n × n, over the leaves of x in tree order; a complex leaf as its real and then its imaginary parts.
         stderr: The square roots of its diagonal, as a pytree like x.
+        x: The estimates. None if it was pickled in format 2 or 3.
     """
 
-    _estimates: Any = None  # no field, since programs unpack the two
+    matrix: Array
+    stderr: Any
+    x: Any = None
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
         if np.ndim(self.matrix) not in (2, 3) or not all(is_array(leaf) and is_local(leaf) for leaf in leaves):
-            return super().__repr__()
-        return error_table(self._estimates, self.stderr, is_batch=np.ndim(self.matrix) == 3)
-
-
-def with_estimates(found: Covariance, x: Any) -> Covariance:
-    found._estimates = x if all(map(is_local, jax.tree.leaves(x))) else None
-    return found
+            return f"Covariance(matrix={self.matrix!r}, stderr={self.stderr!r})"
+        return error_table(self.x, self.stderr, is_batch=np.ndim(self.matrix) == 3)

@@ -1,36 +1,27 @@
 """`minimize`: one solve."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, Never
 
 from jaxhybrid._api.call import (
     Recording,
     as_args,
-    flat_history,
-    flat_result,
     prepare_call,
-    refuse_long_history,
     with_pytrees,
 )
+from jaxhybrid._api.one_run import solve
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._api.stepping import prepare_resumed
-from jaxhybrid._arrays import Number, on_numpy
+from jaxhybrid._arrays import Number
 from jaxhybrid._drivers import eager
-from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
-from jaxhybrid._drivers.history import Journal
-from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
-from jaxhybrid._drivers.passes import Carry
-from jaxhybrid._drivers.watch import Callback, Watcher, check_callback, watched
+from jaxhybrid._drivers.clock import check_max_time
+from jaxhybrid._drivers.watch import Callback, Watcher, check_callback
 from jaxhybrid._formats.templates import upgraded
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import Memory
-from jaxhybrid._sensitivity.implicit import with_derivatives
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.state import State
 from jaxhybrid._tracing.layout import Layout
-from jaxhybrid._util.transfers import on_device_of
-from jaxhybrid._util.trees import has_tracer
 
 
 def minimize(
@@ -126,52 +117,3 @@ def minimize(
 
     watcher = Watcher(loop, callback, progress, layout.arrays) if callback is not None or progress else None
     return with_pytrees(layout, solve(loop, inputs, jit, watcher, max_time))
-
-
-def solve(loop: Loop, inputs: Inputs, jit: bool | None, watcher: Watcher | None = None, max_time: Any = None) -> Result:
-    """One run, eager or as part of the caller's program. Its pytrees are lists of leaves."""
-    compiled, values = loop.objective.compiled, eager.eager_values(loop.objective, inputs)
-    if values is not None:
-        return _eagerly(loop, inputs, values, jit, watcher, None if max_time is None else Timer(max_time))
-    refuse_long_history(loop)
-    if watcher is None and max_time is None:
-        return compiled(_solve, loop)(inputs)
-    paced = max_time is not None or (watcher is not None and watcher.callback is None)
-    carry, _ = watched(loop, loop.prepare(inputs), watcher, Clock.of(Timer(max_time), 1) if paced else None)
-    return _differentiable(loop, inputs, loop.end(carry))
-
-
-def _eagerly(
-    loop: Loop, inputs: Inputs, values: Inputs, jit: bool | None, watcher: Watcher | None, timer: Timer | None
-) -> Result:
-    """`values` are those of the inputs, which an eager `grad` may be working on."""
-    objective = loop.objective
-    journal = None
-    if loop.rows:
-        first = int(values.start.nit) if isinstance(values.start, State) else 0
-        journal = Journal(objective.layout.size, loop.record_x, first, float(loop.padding))
-        loop = dataclasses.replace(loop, rows=journal.rows)
-    end = eager.outcome if has_tracer(inputs) else _result
-    result = eager.solve(loop, values, end, jit, watcher=watcher, timer=timer, journal=journal)
-    if has_tracer(inputs):
-        result = objective.compiled(_differentiable, loop)(inputs, result)
-    if journal is None:
-        return result
-    with on_numpy():
-        history = flat_history(objective, journal.whole())
-    with eager.unchecked():
-        return dataclasses.replace(result, history=on_device_of(values, history))
-
-
-def _result(loop: Loop, inputs: Inputs, carry: Carry) -> Result:
-    return flat_result(loop, inputs.method, loop.end(carry))
-
-
-def _solve(loop: Loop, inputs: Inputs) -> Result:
-    prepared = loop.prepare(inputs)
-    return _differentiable(loop, inputs, loop.as_one_kernel(loop.solve, prepared)(prepared), prepared.method)
-
-
-def _differentiable(loop: Loop, inputs: Inputs, outcome: Outcome, prepared: Method | None = None) -> Result:
-    method = prepared or loop.method_of(inputs)
-    return flat_result(loop, method, with_derivatives(loop.objective, inputs.params, outcome, inputs.limits))

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxhybrid._api.printing import describe
 from jaxhybrid._drivers.history import History
-from jaxhybrid._drivers.inverse_hessian import InverseHessian
 from jaxhybrid._formats.records import stored
+from jaxhybrid._methods.inverse_hessian import InverseHessian
 from jaxhybrid._solver.status import Reason, Status, message
 
 

@@ -16,8 +16,7 @@ from jaxhybrid._drivers.passes import Carry, Until
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
 from jaxhybrid._methods.flavours import resolve
-from jaxhybrid._solver.resuming import at_rest
-from jaxhybrid._solver.state import State, Terms
+from jaxhybrid._solver.descent.state import State, Terms
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import Limits
@@ -83,7 +82,7 @@ def prepare_resumed(
     blank = loop.objective.remembered(
         (_blank, loop, types_of(inputs)), lambda: jax.eval_shape(lambda: _blank(loop, inputs))
     )
-    state = state._replace(x=x)
+    state = state._replace(x=None)
     for name, given, expected in zip(State._fields, state, blank, strict=True):
         if name != "x" and _types(given) != _types(expected):
             raise ValueError(
@@ -91,7 +90,7 @@ def prepare_resumed(
                 "`method`, `memory`, `has_aux` and bounds that the state was made with, "
                 "under the same `jax_enable_x64`."
             )
-    return layout, loop, inputs._replace(start=state)
+    return layout, loop, inputs._replace(state=state)
 
 
 def _with_terms(state: State, loop: Loop) -> State:
@@ -120,7 +119,7 @@ def _blank(loop: Loop, inputs: Inputs) -> State:
 
 
 def _state(loop: Loop, inputs: Inputs, carry: Carry) -> State:
-    state = at_rest(inputs.method, carry.state)
+    state = inputs.solver.at_rest(carry.state)
     return state._replace(x=loop.objective.layout.unravel(state.x))
 
 
@@ -130,8 +129,9 @@ def _advance(layout: Layout, loop: Loop, inputs: Inputs, iterations: Any, jit: b
     if values is not None:
         state = eager.solve(loop, values[0], _state, jit, iterations=int(values[1]))
     else:
-        if not isinstance(inputs.start, State):  # the first evaluation is made by the program of `step`
-            inputs = inputs._replace(start=loop.objective.compiled(_blank, loop)(inputs), hess_inv0=None)
+        if inputs.state is None:  # the first evaluation is made by the program of `step`
+            blank = loop.objective.compiled(_blank, loop)(inputs)
+            inputs = inputs._replace(start=blank.x, state=blank._replace(x=None), hess_inv0=None)
         state = loop.objective.compiled(_run, loop)(inputs, iterations)
     return state._replace(x=layout.tree(state.x))
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhybrid._util.trees import Tree, is_local, setting
+from jaxhybrid._util.unofficial import varying_axes
 
 
 def is_on_cpu(arrays: Any) -> bool:
@@ -60,11 +61,6 @@ def gathered(v: Array) -> Array:
     """A vector that is whole on each device."""
     sharding = jax.typeof(v).sharding
     return v if sharding.spec[0] is None else jax.reshard(v, sharding.update(spec=jax.P(None)))
-
-
-def varying_axes(tree: Any) -> frozenset[Any]:
-    """Inside `shard_map`, the axes of the mesh along which these arrays may differ."""
-    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in jax.tree.leaves(tree)))
 
 
 def placed_like(like: Any, tree: Tree) -> Tree:

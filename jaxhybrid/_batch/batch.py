@@ -12,8 +12,9 @@ from jaxhybrid._arrays import floats_of, xp
 from jaxhybrid._batch.hopping import Hopper
 from jaxhybrid._batch.plan import Plan
 from jaxhybrid._drivers.clock import Clock
-from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
+from jaxhybrid._drivers.loop import Inputs, Loop
 from jaxhybrid._drivers.watch import Callback, Watcher, watched
+from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._solver.status import Status
 
 
@@ -96,7 +97,7 @@ class Batch:
             solve = self.loop.as_one_kernel(self.loop.solve, inputs, many_solves=True) if alone else self.loop.solve
             return solve(inputs), None
         carry, clock = watched(self.loop, inputs, self.callback and Watcher(self.loop, self.callback, False), clock)
-        return self.loop.end(carry), clock
+        return self.loop.end(inputs, carry), clock
 
     @property
     def shares_time(self) -> bool:

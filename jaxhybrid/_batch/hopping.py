@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._arrays import any_of, at_least, dot, largest, norm, on_numpy, xp
+from jaxhybrid._arrays import any_of, largest, on_numpy, xp
 from jaxhybrid._arrays.lockstep import while_any
 from jaxhybrid._batch.minima import relative_error
 from jaxhybrid._batch.spread import Region
 from jaxhybrid._drivers.clock import Clock
-from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
-from jaxhybrid._solver.state import Phase, State
+from jaxhybrid._drivers.loop import Inputs, Loop
+from jaxhybrid._solver.protocol import AnySolver, Outcome, RunState
 from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid._tracing.program import Program
 from jaxhybrid._util.transfers import on_host
@@ -91,19 +91,13 @@ class Hop(NamedTuple):
     rules: tuple[Array, ...]  # for `referee`
 
 
-def referee(loop: Loop, rules: tuple[Array, ...], before: State, after: State) -> Array:
+def referee(solver: AnySolver, rules: tuple[Array, ...], before: RunState, after: RunState) -> Array:
     """End a solve whose f is far from each value that it will be compared with, beside what it may still gain."""
     least, best, current, threshold, spread = rules
     margin = xp.minimum(after.fun - best, xp.minimum(abs(after.fun - current), abs(after.fun - threshold)))
-    gain = xp.maximum(before.fun - after.fun, -after.search.start.slope)
-    # H promises nothing for an unknown in large units until it has learned them. A step down the gradient in units
-    # of the spread does, with the length that the last step suggests (Barzilai and Borwein 1988).
-    s, y, g = (after.x - before.x) / spread, (after.g - before.g) * spread, after.g * spread
-    gain = at_least(dot(s, y) * (norm(g) / norm(y)) ** 2, gain)
-    decided = (
-        (after.nit > xp.maximum(before.nit, 1)) & (after.fun >= best) & (_DECIDED * gain < xp.maximum(margin, least))
-    )
-    return xp.code(decided & after.running & after.is_in(Phase.SEARCH), _ROUGH, after.status)
+    has_stepped = after.running & (after.nit > xp.maximum(before.nit, 1))
+    is_decided = _DECIDED * solver.likely_gain(before, after, spread) < xp.maximum(margin, least)
+    return xp.code(has_stepped & (after.fun >= best) & is_decided, _ROUGH, after.status)
 
 
 @dataclasses.dataclass(frozen=True)

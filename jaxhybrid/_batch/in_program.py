@@ -11,7 +11,8 @@ from jaxhybrid._batch import schedules
 from jaxhybrid._batch.batch import Batch, Best
 from jaxhybrid._drivers.bar import Bar
 from jaxhybrid._drivers.clock import Clock
-from jaxhybrid._drivers.loop import Inputs, Outcome
+from jaxhybrid._drivers.loop import Inputs
+from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._util.checks import require_cpu_backend
 
 _UPDATES_OF_A_BAR = 20

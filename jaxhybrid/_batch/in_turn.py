@@ -15,9 +15,10 @@ from jaxhybrid._batch.room import cores
 from jaxhybrid._drivers import costs
 from jaxhybrid._drivers.bar import Bar
 from jaxhybrid._drivers.clock import Timer
-from jaxhybrid._drivers.eager import Run, outcome
-from jaxhybrid._drivers.loop import Inputs, Loop, Outcome, on_bounds
+from jaxhybrid._drivers.eager import Run
+from jaxhybrid._drivers.loop import Inputs, Loop
 from jaxhybrid._drivers.watch import Watcher
+from jaxhybrid._solver.protocol import Outcome, on_bounds
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._util.transfers import on_device_of, on_host
 
@@ -47,7 +48,7 @@ def in_turn(batch: Batch, inputs: Inputs, jit: bool | None, progress: bool, time
         return inputs._replace(start=[leaf[lane] for leaf in starts], params=params, hops=hops)
 
     def solve(inputs: Inputs) -> Outcome:
-        return on_host(Run(loop, inputs, jit).finish(outcome, watcher, timer))
+        return on_host(Run(loop, inputs, jit).finish(Loop.end, watcher, timer))
 
     each_lane = map(inputs_of, range(lanes))
     try:

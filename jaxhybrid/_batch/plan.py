@@ -5,8 +5,7 @@ from typing import Literal, NamedTuple
 
 from jaxhybrid._batch.room import Room
 from jaxhybrid._drivers.loop import Loop
-from jaxhybrid._methods.method import Method
-from jaxhybrid._methods.tailoring import RESCALED_FROM
+from jaxhybrid._solver.protocol import AnySolver
 
 Schedule = Literal["sequential", "pool", "wide", "vmap"]
 
@@ -30,7 +29,7 @@ _NARROWING = 16
 _WORTH_NARROWING = 2**22
 _PASSES_PER_WAIT = 32
 # With more entries of H than this, a dense H has an opening, and the rare phases cost more than skipping them does.
-_BRANCH_FREE_ENTRIES = (RESCALED_FROM - 1) ** 2
+_BRANCH_FREE_ENTRIES = 29**2
 
 # A lane that has finished idles until the end of its round. Refilling costs about one pass of the solver, so rounds
 # are this long, unless their evaluations would take more operations than this.
@@ -54,15 +53,15 @@ class Plan(NamedTuple):
         return self.schedule in ("wide", "vmap")
 
 
-def for_solves(loop: Loop, method: Method, room: Room, lanes: int, asked: Schedule | None, on_cpu: bool) -> Plan:
+def for_solves(loop: Loop, solver: AnySolver, room: Room, lanes: int, asked: Schedule | None, on_cpu: bool) -> Plan:
     """The schedule that was `asked` for; or else the fastest for this device, problem and batch."""
-    if asked == "sequential" or (asked is None and _suits_one_at_a_time(loop, method, on_cpu)):
+    if asked == "sequential" or (asked is None and _suits_one_at_a_time(loop, solver, on_cpu)):
         return Plan("sequential")
     if asked == "vmap" or not room.is_known:
         return Plan("vmap", lanes)
     if asked == "wide" or not on_cpu:
-        return _wide_pool(loop, method, room, lanes)
-    in_cache = _CPU_POOL_ENTRIES // max(loop.stored_entries(method), 1)
+        return _wide_pool(loop, solver, room, lanes)
+    in_cache = _CPU_POOL_ENTRIES // max(loop.stored_entries(solver), 1)
     width = max(min(in_cache, _CPU_POOL_LANES, room.solves_on_a_core), 1)
     if asked is None and min(width, lanes) < _FEWEST_IN_A_CPU_POOL:
         return Plan("sequential")
@@ -76,14 +75,14 @@ def for_searches(solves: Plan, room: Room, lanes: int, asked: Schedule | None, s
     return Plan("sequential", min(lanes, room.paused_searches_on_a_core) if shares_time else 1)
 
 
-def _suits_one_at_a_time(loop: Loop, method: Method, on_cpu: bool) -> bool:
+def _suits_one_at_a_time(loop: Loop, solver: AnySolver, on_cpu: bool) -> bool:
     if loop.objective.has_refs:  # each evaluation may read what the last one wrote
         return True
     # LAPACK works on one matrix after another in any case.
-    return on_cpu and (loop.is_small(method) or loop.objective.calls_lapack)
+    return on_cpu and (loop.is_small(solver) or loop.objective.calls_lapack)
 
 
-def _wide_pool(loop: Loop, method: Method, room: Room, lanes: int) -> Plan:
+def _wide_pool(loop: Loop, solver: AnySolver, room: Room, lanes: int) -> Plan:
     wanted = max(lanes // _LANES_PER_SLOT, _LEAST_BYTES // room.solve_bytes, _NARROWING)
     width = min(wanted, lanes, _WIDEST, room.solves)
     narrow = width // _NARROWING if width * room.solve_bytes >= _WORTH_NARROWING else 0
@@ -94,7 +93,7 @@ def _wide_pool(loop: Loop, method: Method, room: Room, lanes: int) -> Plan:
         narrow,
         passes_per_round=passes,
         rounds_per_wait=math.ceil(_PASSES_PER_WAIT / passes),
-        branch_free=loop.stored_entries(method) <= _BRANCH_FREE_ENTRIES,
+        branch_free=loop.stored_entries(solver) <= _BRANCH_FREE_ENTRIES,
     )
 
 

@@ -6,6 +6,7 @@ move to a narrow pool, so that a straggler keeps few slots waiting.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ def pooled(batch: Batch, inputs: Inputs, first: Array, count: Array, blank: Tall
 
 def _narrowed(slots: _Slots, width: int) -> _Slots:
     """The slots that are still running, and finished ones to make up the width."""
-    kept = jnp.argsort(slots.carries.state.done)[:width]
+    kept = jnp.argsort(~slots.carries.state.running)[:width]
     rows, carries = jax.tree.map(lambda leaf: leaf[kept], (slots.rows, slots.carries))
     return slots._replace(rows=rows, carries=carries)
 
@@ -118,13 +119,13 @@ class _Pool:
 
     def _recorded(self, slots: _Slots) -> _Slots:
         """With every slot's run in the tally. One that has not finished will be written again."""
-        outcomes = jax.vmap(self.batch.loop.end)(slots.carries)
-        finished = slots.carries.state.done & (slots.rows < self.count)
+        outcomes = jax.vmap(functools.partial(self.batch.loop.end, self.inputs))(slots.carries)
+        finished = ~slots.carries.state.running & (slots.rows < self.count)
         best = Best(jnp.where(finished, self.first + slots.rows, -1), outcomes).lowest()
         return slots._replace(tally=slots.tally.written(slots.rows, self.batch.kept(outcomes), best))
 
     def _refilled(self, slots: _Slots) -> _Slots:
-        free = slots.carries.state.done
+        free = ~slots.carries.state.running
         next_rows = slots.queued + jnp.cumsum(free, dtype=jnp.int32) - 1
         taken = free & (next_rows < self.count)
         rows = jnp.where(taken, next_rows, slots.rows)

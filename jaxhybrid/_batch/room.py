@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxhybrid._drivers.loop import Loop
-from jaxhybrid._methods.method import Method
+from jaxhybrid._solver.protocol import AnySolver
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._util.checks import device_memory
 
@@ -54,7 +54,7 @@ class Room:
     """The memory of one batch's lanes. Nothing is worked out until it is needed."""
 
     loop: Loop
-    method: Method
+    solver: AnySolver
     params: Sequence[Any]
     per_lane: Sequence[bool]
     lanes: Any
@@ -84,5 +84,5 @@ class Room:
     @property
     def _state_bytes(self) -> int:
         loop, n = self.loop, self.loop.objective.layout.size
-        entries = loop.stored_entries(self.method) + _VECTORS_IN_A_STATE * n + _SCALARS_IN_A_STATE
+        entries = loop.stored_entries(self.solver) + _VECTORS_IN_A_STATE * n + _SCALARS_IN_A_STATE
         return (entries + loop.history_entries) * loop.objective.dtype.itemsize

@@ -16,7 +16,8 @@ from jaxhybrid._arrays.lockstep import in_lockstep
 from jaxhybrid._batch.batch import Batch, Best, Tally
 from jaxhybrid._batch.pool import pooled
 from jaxhybrid._drivers.clock import Clock
-from jaxhybrid._drivers.loop import Inputs, Outcome
+from jaxhybrid._drivers.loop import Inputs
+from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._tracing import kernel
 
 # (lanes, how many of them count, clock) → (an outcome for each, clock)
@@ -70,7 +71,7 @@ def _in_blocks(batch: Batch, inputs: Inputs, first: Array, count: Array, blank: 
     """The sequential schedule, with a kernel for each block of lanes; for each lane, if they are few or large."""
     arrays = jax.tree.leaves((inputs.start, list(itertools.compress(inputs.params, batch.per_lane)), blank.runs))
     size = kernel.lanes_per_block(len(inputs.start), [array.shape[1:] for array in arrays])
-    if size in (1, len(inputs.start)) or not batch.loop.is_small(inputs.method):
+    if size in (1, len(inputs.start)) or not batch.loop.is_small(inputs.solver):
         return _sequential(batch, inputs, first, count, blank, alone=True)
     size = min(size, len(blank.runs.status))
     solve = kernel.single_kernel(functools.partial(_sequential, batch), many_solves=True)

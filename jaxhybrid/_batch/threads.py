@@ -15,7 +15,8 @@ from jaxhybrid._batch.batch import Batch, Best
 from jaxhybrid._batch.room import cores
 from jaxhybrid._drivers.bar import Bar
 from jaxhybrid._drivers.clock import Clock, Timer, next_stretch
-from jaxhybrid._drivers.loop import Inputs, Outcome
+from jaxhybrid._drivers.loop import Inputs
+from jaxhybrid._solver.protocol import Outcome
 
 _MOST_ENTRIES_PER_CHUNK = 2**18
 

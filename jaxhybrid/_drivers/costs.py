@@ -11,17 +11,22 @@ from jaxhybrid._drivers.loop import Inputs, Loop
 from jaxhybrid._tracing.objective import Objective
 
 # What a pass on NumPy costs beyond a compiled one: in itself, for each unknown, and for each entry of H.
-_PASS, _PER_UNKNOWN, _PER_ENTRY = 350, 0.05, 0.0005
+_PASS = 350
+_PER_UNKNOWN = 0.05
+_PER_ENTRY = 0.0005
 # What beginning and ending a run cost there.
 RUN = 300
-# Compiling the loop: with a `gtol`, with the check, and the factors for a loop that is no single kernel and for bounds.
-_WITH_GTOL, _WITH_CHECK, _NO_KERNEL, _BOUNDED = 1.5e6, 2.8e6, 1.3, 1.2
-_PER_OPERATION = 1000  # of the objective
-_PER_FLOP = 2e-4
-_CHEAP = 500
-_PATIENCE = 3e6
+# Compiling one operation, and the factors for a loop that is no single kernel and for one with bounds.
+_PER_OPERATION = 1000
+_NO_KERNEL = 1.3
+_BOUNDED = 1.2
+_PER_FLOP = 2e-4  # of an evaluation
+_CHEAP = 500  # an evaluation that costs less is not worth optimising
+_PATIENCE = 3e6  # the longest that a program may go on after Ctrl-C
 # Standard errors: compiling them, which takes this many copies of the objective; and one set on NumPy.
-_ERRORS, _PRODUCTS, _ERRORS_ON_NUMPY = 0.8e6, 8, 1200
+_ERRORS = 0.8e6
+_PRODUCTS = 8
+_ERRORS_ON_NUMPY = 1200
 
 
 class Account:
@@ -34,6 +39,14 @@ class Account:
         """How many more pieces of work of this cost are to run on NumPy."""
         return max(math.ceil((self.price - self.spent) / cost), 0)
 
+    def favours_numpy(self, cost: float, count: int) -> bool:
+        """Whether this many pieces of work of this cost are to run on NumPy. If they are, they are charged."""
+        if self.affords(cost) < count:
+            self.settle()
+            return False
+        self.spent += count * cost
+        return True
+
     def settle(self) -> None:
         """The program is compiled from now on."""
         self.spent = max(self.spent, self.price)
@@ -44,7 +57,7 @@ class Account:
 
 
 def of_pass(loop: Loop, inputs: Inputs) -> float:
-    return _PASS + _PER_UNKNOWN * loop.objective.layout.size + _PER_ENTRY * loop.stored_entries(inputs.method)
+    return _PASS + _PER_UNKNOWN * loop.objective.layout.size + _PER_ENTRY * loop.stored_entries(inputs.solver)
 
 
 def of_evaluation(objective: Objective) -> float:
@@ -59,13 +72,12 @@ def is_cheap(objective: Objective, evaluations: int = 1) -> bool:
 def may_last(loop: Loop, inputs: Inputs, lanes: int) -> bool:
     """Whether this many lanes in lockstep could keep a program going for too long after Ctrl-C."""
     one_pass = of_pass(loop, inputs) - _PASS + of_evaluation(loop.objective)
-    stop = inputs.method.stopping
-    return lanes * one_pass * min(int(stop.maxiter), int(stop.maxfev)) > _PATIENCE  # type: ignore[arg-type]
+    return lanes * one_pass * inputs.solver.most_passes > _PATIENCE
 
 
 def of_compiling(loop: Loop, inputs: Inputs) -> float:
-    solver = _WITH_CHECK if inputs.method.stopping.gtol is None else _WITH_GTOL
-    solver *= (1 if loop.is_small(inputs.method) else _NO_KERNEL) * (1 if inputs.limits is None else _BOUNDED)
+    solver: float = _PER_OPERATION * inputs.solver.needs(loop.objective.layout.size).operations
+    solver *= (1 if loop.is_small(inputs.solver) else _NO_KERNEL) * (1 if inputs.limits is None else _BOUNDED)
     return solver + of_objective(loop.objective)
 
 

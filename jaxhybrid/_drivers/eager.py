@@ -12,21 +12,21 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxhybrid._arrays import on_numpy
 from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device, spans_processes
 from jaxhybrid._drivers import costs
 from jaxhybrid._drivers.clock import Timer
-from jaxhybrid._drivers.engines import Compiled, End, OnNumPy
+from jaxhybrid._drivers.engines import Compiled, Counts, End, OnNumPy
 from jaxhybrid._drivers.history import Journal
-from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
-from jaxhybrid._drivers.passes import Carry, Until, is_going
+from jaxhybrid._drivers.loop import Inputs, Loop
+from jaxhybrid._drivers.passes import Until
 from jaxhybrid._drivers.watch import Watcher
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.protocol import Position
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._util.checks import MOST_COUNTED
-from jaxhybrid._util.transfers import on_device_of, on_host, values_of
-from jaxhybrid._util.trees import Tree, is_staging, setting
+from jaxhybrid._util.transfers import on_device_of, values_of
+from jaxhybrid._util.trees import Tree, setting
+from jaxhybrid._util.unofficial import is_staging
 
 _NEVER = MOST_COUNTED
 # The length of a stretch where several processes must keep in step, and so cannot ask their own clocks.
@@ -75,7 +75,7 @@ class Driver:
 
     @staticmethod
     def of(loop: Loop, inputs: Inputs) -> "Driver":
-        key = Driver, loop, jax.tree.structure(inputs.method), inputs.limits is None
+        key = Driver, loop, jax.tree.structure(inputs.solver), inputs.limits is None
         return loop.objective.remembered(key, lambda: Driver(loop, inputs))
 
 
@@ -87,11 +87,6 @@ def solve(loop: Loop, inputs: Inputs, end: End, jit: bool | None, **watching: An
         return found if run.is_compiled else on_device_of(inputs, found)
 
 
-def outcome(loop: Loop, inputs: Inputs, carry: Carry) -> Outcome:
-    """The plainest `End`."""
-    return loop.end(carry)
-
-
 class Run:
     """One run, and the way that it is being made."""
 
@@ -101,8 +96,8 @@ class Run:
         self.is_compiled = jit or (self.may_move and driver.has_compiled and not driver.account.affords(1))
         self.in_step = bool(jit) and spans_processes(inputs)
         self.inputs, self.carry = self.engine.begin(inputs)
-        start = inputs.start
-        self.nit, self.nfev = (int(start.nit), int(start.nfev)) if isinstance(start, State) else (0, 0)
+        self.nit = 0 if inputs.state is None else int(inputs.state.nit)
+        self.nfev = 0 if inputs.state is None else int(inputs.state.nfev)
         self._charge(costs.RUN)
 
     @property
@@ -125,22 +120,21 @@ class Run:
         timer, status, seen = timer or Timer(None), Status.RUNNING, self.nit
         try:
             while status == Status.RUNNING:
-                iteration = Until(seen + 1 if each_step else last)
+                pause_at = seen + 1 if each_step else last
                 room = _NEVER if journal is None else journal.last_with_room
-                made, state = self._stretch(min(iteration.nit, room), passes, timer)
+                made, counts, position = self._stretch(min(pause_at, room), passes, timer)
                 if journal is not None:
                     journal.take(self.carry.history, self.nit)
-                with on_numpy():
-                    paused = not is_going(state, iteration)
-                    at_home = state if watcher is None else state.at_home()
+                done = not counts.running
+                paused = done or (self.nit >= pause_at and bool(counts.is_at_iterate))
                 passes = self._next_stretch(made, passes, timer)
-                if not (passes or state.done):
+                if not (passes or done):
                     status = Status.MAXTIME
                 stepped = self.nit > seen and (paused or not passes)
                 seen = self.nit if stepped else seen
-                if watcher is not None and watcher(watcher.view(at_home), stepped, state.done or not passes):
+                if watcher is not None and watcher(watcher.view(self.nit, position), stepped, done or not passes):
                     status = Status.STOPPED
-                if state.done or (paused and not each_step):
+                if done or (paused and not each_step):
                     break
         finally:
             if watcher is not None:
@@ -148,8 +142,8 @@ class Run:
         carry = self.carry if journal is None else self.carry._replace(history=None)
         return self.engine.end(end, self.inputs, carry, status)
 
-    def _stretch(self, nit: int, passes: int, timer: Timer) -> tuple[int, State]:
-        """The passes that it has made, and the state with its counts and codes on the host."""
+    def _stretch(self, nit: int, passes: int, timer: Timer) -> tuple[int, Counts, Position]:
+        """The passes that it has made, and where they have led."""
         driver, account = self.driver, self.driver.account
         if self.may_move and not self.is_compiled:
             if affordable := account.affords(driver.pass_cost):
@@ -158,12 +152,13 @@ class Run:
                 self.carry, self.is_compiled, passes = on_device_of(self.inputs, self.carry), True, 1
                 self.inputs = on_device_of(self.inputs, self.inputs)
         until = Until(np.int32(nit), np.int32(min(self.nfev + passes, _NEVER)))
-        self.carry = self.engine.run(self.inputs, self.carry, until)
+        self.carry, counts, position = self.engine.run(self.inputs, self.carry, until)
         driver.has_compiled |= self.is_compiled
-        state = _counts_on_host(self.carry) if self.is_compiled else self.carry.state
-        made, self.nit, self.nfev = int(state.nfev) - self.nfev, int(state.nit), int(state.nfev)
+        made = int(counts.nfev) - self.nfev
+        self.nit = int(counts.nit)
+        self.nfev = int(counts.nfev)
         self._charge(made * driver.pass_cost)
-        return made, state
+        return made, counts, position
 
     def _next_stretch(self, made: int, passes: int, timer: Timer) -> int:
         fitting = timer.look(max(made, 1))
@@ -178,12 +173,3 @@ class Run:
     def _charge(self, cost: float) -> None:
         if self.may_move and not self.is_compiled:
             self.driver.account.spent += cost
-
-
-def _counts_on_host(carry: Carry) -> State:
-    state = carry.state
-    status, phase, nit, nfev = on_host((state.status, state.phase, state.nit, state.nfev))
-    state = state._replace(status=status, phase=phase, nit=nit, nfev=nfev)
-    if state.check is None:
-        return state
-    return state.with_check(opinion=state.check.opinion._replace(is_away=on_host(state.is_away)))

@@ -2,36 +2,48 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxhybrid._arrays import on_numpy
 from jaxhybrid._drivers import costs
 from jaxhybrid._drivers.loop import Inputs, Loop
 from jaxhybrid._drivers.passes import Carry, Until, is_going
-from jaxhybrid._solver.transition import next_point
+from jaxhybrid._solver.protocol import Position
 from jaxhybrid._tracing import cache
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._util.transfers import on_device_of, on_host
+from jaxhybrid._util.unofficial import hastily_jitted
 
 End = Callable[[Loop, Inputs, Carry], Any]  # written in `xp`, so that either way can run it
 
-# A first answer is mostly the wait for the objective to compile. These cut that to a fifth on JAX 0.10, and to a half
-# on 0.12, which lacks the older emitters. An evaluation then takes up to twice as long.
-_HASTY: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    _HASTY |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
+class Counts(NamedTuple):
+    """What the host needs to know after a stretch."""
+
+    nit: Any
+    nfev: Any
+    running: Any
+    is_at_iterate: Any
+
+
+Stretch = tuple[Carry, Counts, Position]
+
+
+def _reported(inputs: Inputs, carry: Carry) -> Stretch:
+    state = carry.state
+    counts = Counts(state.nit, state.nfev, state.running, inputs.solver.is_at_iterate(state))
+    return carry, counts, inputs.solver.position(state)
 
 
 class OnNumPy:
-    """NumPy runs the transition, and only the objective is compiled."""
+    """NumPy runs the solver, and only the objective is compiled."""
 
     def __init__(self, loop: Loop) -> None:
-        self.loop, self._evaluate = loop, for_numpy(_packed, loop.objective)
+        self.loop = loop
+        self._evaluate = for_numpy(Objective.packed, loop.objective)
 
     def begin(self, inputs: Inputs) -> tuple[Inputs, Carry]:
         params = on_device_of(inputs, inputs.params)
@@ -39,17 +51,22 @@ class OnNumPy:
             prepared, carry = _begin(self.loop, on_host(inputs._replace(params=[])))
         return prepared._replace(params=params), carry
 
-    def run(self, inputs: Inputs, carry: Carry, until: Until) -> Carry:
-        loop, objective = self.loop, self.loop.objective
+    def run(self, inputs: Inputs, carry: Carry, until: Until) -> Stretch:
+        loop = self.loop
+        solver = inputs.solver
+
+        def next_point(carry: Carry) -> Any:
+            return loop.objective.as_seen(solver.ask(carry.state)) if is_going(solver, carry.state, until) else None
+
         with on_numpy():
-            x = objective.as_seen(next_point(carry.state)) if is_going(carry.state, until) else None
+            x = next_point(carry)
         while x is not None:
-            packed, aux = self._evaluate(x, inputs.params)
-            packed = np.asarray(packed)
+            evaluation = loop.objective.unpacked(x, self._evaluate(x, inputs.params))
             with on_numpy():
-                carry = loop.answered(inputs.method, inputs.rules, carry, until, x, packed[-1], packed[:-1], aux)
-                x = objective.as_seen(next_point(carry.state)) if is_going(carry.state, until) else None
-        return carry
+                carry = loop.answered(solver, inputs.rules, carry, until, evaluation)
+                x = next_point(carry)
+        with on_numpy():
+            return _reported(inputs, carry)
 
     def end(self, end: End, inputs: Inputs, carry: Carry, status: int) -> Any:
         with on_numpy():
@@ -58,16 +75,13 @@ class OnNumPy:
 
 def for_numpy(function: Callable[..., Any], objective: Objective, evaluations: int = 1) -> Callable[..., Any]:
     """`function(objective, ...)`, compiled for calls from Python. It is about as dear as this many evaluations."""
-    hasty = costs.is_cheap(objective, evaluations) and jax.default_backend() == "cpu"
-    program = functools.partial(function, objective)
-    build = functools.partial(jax.jit, program, compiler_options=_HASTY if hasty else None)
+    is_hasty = costs.is_cheap(objective, evaluations) and jax.default_backend() == "cpu"
+
+    def build() -> Callable[..., Any]:
+        program = functools.partial(function, objective)
+        return hastily_jitted(program) if is_hasty else jax.jit(program)
+
     return cache.ALONE.get((objective, function), build) if objective.kept else build()
-
-
-def _packed(objective: Objective, x: Array, params: list[Any]) -> tuple[Array, Any]:
-    """g and f as one vector, since each transfer has a fixed cost; and aux, with the types that a loop gives it."""
-    _, f, g, aux = objective(x, params)
-    return jnp.append(g, f), jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), aux, objective.outputs[2])
 
 
 class Compiled:
@@ -75,13 +89,17 @@ class Compiled:
 
     def __init__(self, loop: Loop) -> None:
         self._begin = jax.jit(functools.partial(_begin, loop))
-        self.run = jax.jit(functools.partial(_stretch, loop))
+        self._stretch = jax.jit(functools.partial(_stretch, loop))
         self._end = jax.jit(functools.partial(_end, loop), static_argnums=0)
 
     def begin(self, inputs: Inputs) -> tuple[Inputs, Carry]:
         prepared, carry = self._begin(inputs)
         # NumPy arrays would be transferred again for each stretch.
         return prepared._replace(params=on_device_of(inputs, inputs.params)), carry
+
+    def run(self, inputs: Inputs, carry: Carry, until: Until) -> Stretch:
+        carry, counts, position = self._stretch(inputs, carry, until)
+        return carry, on_host(counts), position
 
     def end(self, end: End, inputs: Inputs, carry: Carry, status: int) -> Any:
         return self._end(end, inputs._replace(params=[]), carry, np.int32(status))
@@ -90,11 +108,11 @@ class Compiled:
 def _begin(loop: Loop, inputs: Inputs) -> tuple[Inputs, Carry]:
     """What the passes need of the inputs, and the first state. So one compiled loop serves every kind of start."""
     prepared = loop.prepare(inputs)
-    return Inputs(None, [], prepared.method, rules=prepared.rules), loop.begin(prepared)
+    return Inputs(None, [], prepared.solver, rules=prepared.rules), loop.begin(prepared)
 
 
-def _stretch(loop: Loop, inputs: Inputs, carry: Carry, until: Until) -> Carry:
-    return loop.as_one_kernel(loop.run, inputs)(inputs, carry, until)
+def _stretch(loop: Loop, inputs: Inputs, carry: Carry, until: Until) -> Stretch:
+    return _reported(inputs, loop.as_one_kernel(loop.run, inputs)(inputs, carry, until))
 
 
 def _end(loop: Loop, end: End, inputs: Inputs, carry: Carry, status: Any) -> Any:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxhybrid._arrays import norm, xp
 from jaxhybrid._arrays.sharding import everywhere
 from jaxhybrid._formats.records import stored
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.protocol import Position, RunState
 from jaxhybrid._util.transfers import on_host
 
 # The numbers in the loop's rows of an eager run: few enough to be copied in no time, and enough for long stretches.
@@ -33,10 +33,9 @@ class History(NamedTuple):
         return rows * (len(History._fields) - 1 + (n if with_x else 0))
 
 
-def record(history: History, state: State, x_before: Array, moved: Array) -> History:
-    row = History(
-        state.fun, state.gnorm, step=norm(state.x - x_before), nfev=state.nfev, x=None if history.x is None else state.x
-    )
+def record(history: History, state: RunState, now: Position, x_before: Array, moved: Array) -> History:
+    path = None if history.x is None else now.x
+    row = History(now.fun, now.gnorm, step=norm(now.x - x_before), nfev=state.nfev, x=path)
 
     # An eager run has fewer rows than iterations, and a `Journal` empties them in time.
     at = state.nit % len(history.fun)

@@ -15,7 +15,7 @@ from jaxhybrid._drivers.clock import Clock
 from jaxhybrid._drivers.loop import Inputs, Loop
 from jaxhybrid._drivers.passes import Carry, Until, is_going
 from jaxhybrid._formats.records import stored
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.protocol import Position
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import conjugate
 from jaxhybrid._util.checks import require_cpu_backend
@@ -49,9 +49,10 @@ class Watcher:
         self.dtype = loop.objective.outputs[0].dtype
         self.callback, self.bar = callback, Bar("it") if progress else None
 
-    def view(self, state: State) -> tuple[Any, ...]:
-        """What it needs of a state that is at home."""
-        return state.nit, state.fun, state.gnorm, *((None, None) if self.callback is None else (state.x, state.whole_g))
+    def view(self, nit: Any, position: Position) -> tuple[Any, ...]:
+        """What it needs to be sent."""
+        vectors = (None, None) if self.callback is None else (position.x, position.g)
+        return nit, position.fun, position.gnorm, *vectors
 
     def __call__(self, view: tuple[Any, ...], stepped: Any, last: Any) -> np.bool_:
         nit, fun, gnorm, x, g = view
@@ -91,16 +92,15 @@ def watched(loop: Loop, inputs: Inputs, watcher: Watcher | None, clock: Clock | 
             return carry, clock, nit
         require_cpu_backend()
         state = carry.state
-        stepped = (state.nit > nit) & ~is_going(state, iteration)
-        stop = io_callback(
-            watcher, jax.ShapeDtypeStruct((), jnp.bool_), watcher.view(state.at_home()), stepped, state.done
-        )
+        stepped = (state.nit > nit) & ~is_going(inputs.solver, state, iteration)
+        view = watcher.view(state.nit, inputs.solver.position(state))
+        stop = io_callback(watcher, jax.ShapeDtypeStruct((), jnp.bool_), view, stepped, ~state.running)
         return carry.ended(stop, Status.STOPPED), clock, jnp.where(stepped, state.nit, nit)
 
     def run(inputs: Inputs, clock: Clock | None) -> tuple[Carry, Clock | None]:
         carry = loop.begin(inputs)
         start = (carry if clock is None else carry.ended(clock.left == 0, Status.MAXTIME)), clock, carry.state.nit
-        return lockstep.while_any(lambda now: ~now[0].state.done, lambda now: stretch(inputs, *now), start)[:2]
+        return lockstep.while_any(lambda now: now[0].state.running, lambda now: stretch(inputs, *now), start)[:2]
 
     # Under `vmap` the lanes take turns, so that each reports its run in one piece; unless that would hide the caller.
     in_turn = watcher is not None and not loop.objective.needs_caller

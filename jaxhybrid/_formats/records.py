@@ -14,6 +14,9 @@ Class = TypeVar("Class", bound=type)
 
 def named(cls: Class) -> Class:
     """Let older pickles find this class by its name alone."""
+    other = KINDS.get(cls.__name__, cls)
+    if other.__module__ != cls.__module__:
+        raise TypeError(f"Old pickles take the name {cls.__name__} for a class of {other.__module__}. Choose another.")
     KINDS[cls.__name__] = cls
     return cls
 

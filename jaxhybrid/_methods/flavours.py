@@ -8,7 +8,7 @@ from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.papers import PAPERS, WOLFE_2018, Paper
 from jaxhybrid._methods.settings import changed, configured
 from jaxhybrid._methods.table import row_of
-from jaxhybrid._util.doubts import as_flag, warn
+from jaxhybrid._util.checks import as_flag
 from jaxhybrid.curvature import Broyden, Curvature, Dense
 from jaxhybrid.linesearch import FromDecrease, Wolfe
 
@@ -22,7 +22,7 @@ def as_safeguarded(name: str, **settings: Any) -> Method:
     Args:
         name: One of `METHODS`, in any letter case.
         **settings: The method's keywords, such as `eta`, `coefficient`, `phi`, `c1` or `c2`. docs/methods.md
-            lists them. One that is senseless or has no effect gives a warning.
+            lists them. One that is senseless or has no effect raises an error.
     """
     direction, published, _ = row_of(name)
     curvature: Curvature | None = published
@@ -75,10 +75,10 @@ def _reading_of_2018(wolfe: Any = None, rho: Any = None, **settings: Any) -> tup
     if not wolfe and rho is None:
         return PAPERS[2018], settings
     if wolfe is False:
-        warn("`wolfe=False` has no effect: `rho` asks for the Wolfe search.")
+        raise ValueError("`wolfe=False` has no effect: `rho` asks for the Wolfe search.")
     if "beta" in settings:
-        warn(f"`beta` has no effect: `{'wolfe' if wolfe else 'rho'}` asks for the Wolfe search, which bisects.")
-        del settings["beta"]
+        asking = "wolfe" if wolfe else "rho"
+        raise ValueError(f"`beta` has no effect: `{asking}` asks for the Wolfe search, which bisects.")
     return WOLFE_2018, settings if rho is None else settings | {"rho": rho}
 
 

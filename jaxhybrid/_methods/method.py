@@ -1,7 +1,7 @@
 """A method: the parts that the loop puts together."""
 
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._util.doubts import check_flags, warn
+from jaxhybrid._util.checks import check_flags
 from jaxhybrid._util.part import Part
 from jaxhybrid.curvature import Curvature
 from jaxhybrid.directions import Direction
@@ -36,7 +36,7 @@ class Method(Part):
             if not isinstance(part, kind) and (name, part) != ("curvature", None):
                 raise TypeError(f"`{name}` must be a {kind.__name__}, not {part!r}.")
         if not isinstance(self.stopping, Stopping):
-            warn(f"`stopping` should be the `stopping` of a Method, not {self.stopping!r}.")
+            raise TypeError(f"`stopping` must be the `stopping` of a Method, not {self.stopping!r}.")
         check_flags(self, "safeguarded", "conjugate", "diagonal", "rescaled")
 
     @property

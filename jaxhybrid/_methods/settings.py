@@ -1,13 +1,14 @@
 """The keywords of a named method, and changing the method by them."""
 
+import contextlib
 import difflib
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from jaxhybrid import curvature, directions, linesearch
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._util.doubts import in_words, warn
 from jaxhybrid._util.part import Part
 
 P = TypeVar("P", bound=Part)
@@ -75,26 +76,39 @@ def configured(
             near = "".join(f" Did you mean `{match}`?" for match in difflib.get_close_matches(word, offered, 1, 0.7))
             raise TypeError(f"{name!r} has no setting `{word}`.{near} It has: {', '.join(sorted(offered))}.")
         if keyword != word and keyword in settings:
-            warn(f"`{word}` has no effect: `{keyword}` is the same setting, and takes precedence.")
-        else:
-            changes[keyword] = value
+            raise TypeError(f"`{word}` and `{keyword}` are the same setting. Give one of them.")
+        changes[keyword] = value
     if changes.get("rtol") is not None:  # it replaces the paper's definition of success
         changes.setdefault("gtol", None)
-    with in_words(words):
+    with _in_words(words):
+        _refuse_senseless(method, changes)
         result = changed(method, changes)
-        _warn_of_idle(method, result, changes)
+        _refuse_options_of_pairs(result, changes)
     return result
 
 
-def _warn_of_idle(method: Method, result: Method, changes: Mapping[str, Any]) -> None:
-    for keyword, value, within in _keywords(method):
+@contextlib.contextmanager
+def _in_words(words: Mapping[str, str]) -> Iterator[None]:
+    """Within it, an error calls each field by the word that the caller knows it by."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        error.args = (re.sub(r"`(\w+)`", lambda field: f"`{words.get(field[1], field[1])}`", str(error)),)
+        raise
+
+
+def _refuse_senseless(method: Method, changes: Mapping[str, Any]) -> None:
+    for keyword, _, within in _keywords(method):
         if keyword not in changes:
             continue
         if replaced := [outer for outer in within if outer in changes]:
-            warn(f"`{keyword}` has no effect: `{replaced[0]}` replaces the part that it belongs to.")
-        elif changes[keyword] is None and keyword not in _MAY_BE_NONE and not isinstance(value, bool):
-            warn(f"`{keyword}` should not be None. Leave it out for its default.")
-    model = result.curvature
+            raise ValueError(f"`{keyword}` has no effect: `{replaced[0]}` replaces the part that it belongs to.")
+        if changes[keyword] is None and keyword not in _MAY_BE_NONE:
+            raise TypeError(f"`{keyword}` must not be None. Leave it out for its default.")
+
+
+def _refuse_options_of_pairs(method: Method, changes: Mapping[str, Any]) -> None:
+    model = method.curvature
     for keyword in ("conjugate", "diagonal"):
         if changes.get(keyword) and model is not None and (model.is_dense or not model.learns):
-            warn(f"`{keyword}` has no effect: it is an option of limited memory, which this method never uses.")
+            raise ValueError(f"`{keyword}` has no effect: it is an option of limited memory, which this method lacks.")

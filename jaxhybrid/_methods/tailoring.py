@@ -13,7 +13,6 @@ from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import is_built_in
 from jaxhybrid._util.checks import MOST_COUNTED, refuse_beyond_memory
-from jaxhybrid._util.doubts import warn
 from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
 from jaxhybrid.curvature._rescaled import Rescaled
 
@@ -122,7 +121,7 @@ def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature 
     if stated is not None and (memory is None or not stated.learns or stated.is_dense):
         return limited if type(stated) is LimitedMemory else stated
     if stated is not None and not is_built_in(stated):
-        warn(f"`memory={memory!r}` replaces the method's `{type(stated).__name__}` by a built-in curvature model.")
+        raise ValueError(f"`memory={memory!r}` asks for a built-in model, not the method's `{type(stated).__name__}`.")
     if pairs:
         return limited.replace(pairs=int(memory))  # type: ignore[arg-type]
     # Where it takes the place of limited memory, the opening of a dense H has that model's options.

@@ -19,9 +19,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxhybrid._arrays import largest
-from jaxhybrid._drivers.loop import Outcome
 from jaxhybrid._sensitivity import hessian
-from jaxhybrid._sensitivity.modes import Derivative, Leaves, derivative, has_forward, has_reverse
+from jaxhybrid._sensitivity.modes import Derivative, Leaves, derivative, hessian_product
+from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.guards import with_guards
 from jaxhybrid._tracing.jaxprs import equations
@@ -133,14 +133,12 @@ class _Solution:
             return self._on_free(objective(*self._arguments(x, params))[2], x)
 
         mixed = derivative(lambda theta: [gradient(x, self._with(theta, params))], theta, self._both_modes)
-        # The Hessian is symmetric, so either mode gives its product.
-        forward = self._both_modes or has_forward(gradient, x)
-        if mixed is None or not (forward or has_reverse(gradient, x)):
+        by_mode = hessian_product(gradient, x, self._both_modes)
+        if mixed is None or by_mode is None:
             return None
 
         def product(x: Array, params: list[Any], v: Array) -> Array:
-            at = functools.partial(gradient, params=params)
-            return jax.jvp(at, (x,), (v,))[1] if forward else jax.vjp(at, x)[1](v)[0]
+            return by_mode(functools.partial(gradient, params=params), x, v)
 
         fixed_x, fixed_params = lax.stop_gradient((x, params))
         inverse = hessian.inverse(

@@ -14,9 +14,12 @@ from jax import Array, lax
 from jaxhybrid._arrays import matvec
 from jaxhybrid._tracing.jaxprs import equations
 from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._util.unofficial import body_of
 
 Leaves = list[Array]
 Function = Callable[[Leaves], Leaves]
+Gradient = Callable[[Array], Array]
+Product = Callable[[Gradient, Array, Array], Array]  # of the Hessian at a point with a vector
 
 # The other mode takes the whole Jacobian, at one evaluation for each row or column. That is done up to these sizes.
 _MOST_EVALUATIONS, _MOST_ENTRIES = 2**12, 2**25
@@ -39,6 +42,15 @@ def has_reverse(function: Callable[..., Any], at: Any) -> bool:
         return pullback(output)
 
     return _traced(pulled_back, at) is not None
+
+
+def hessian_product(gradient: Gradient, x: Array, both_modes: bool = False) -> Product | None:
+    """The Hessian is symmetric, so either mode gives its product. None if the gradient has neither."""
+    if both_modes or has_forward(gradient, x):
+        return lambda gradient, x, v: jax.jvp(gradient, (x,), (v,))[1]
+    if has_reverse(gradient, x):
+        return lambda gradient, x, v: jax.vjp(gradient, x)[1](v)[0]
+    return None
 
 
 def derivative(function: Function, at: Leaves, both_modes: bool) -> Derivative | None:
@@ -82,6 +94,6 @@ def _layout(leaves: Any) -> Layout:
 
 def _traced(function: Callable[..., Any], at: Any) -> Any:
     try:
-        return jax.make_jaxpr(function)(at).jaxpr
+        return body_of(jax.make_jaxpr(function)(at))
     except Exception:  # each operation without the mode has an error of its own
         return None

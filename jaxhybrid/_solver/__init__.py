@@ -1,1 +1,1 @@
-"""The algorithm, as a pure transition from one state to the next. It never calls the objective."""
+"""What a solver must offer its drivers, why a run ends, and the solvers themselves."""

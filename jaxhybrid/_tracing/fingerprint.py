@@ -5,35 +5,24 @@ So each kind of setting that can be compared is named here, and any other makes 
 
 import dataclasses
 import enum
-import functools
 import hashlib
+import inspect
 import weakref
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import Jaxpr, Literal, Primitive
 
-from jaxhybrid._tracing.alike import Alike
 from jaxhybrid._tracing.jaxprs import calls_host, is_array_literal
-from jaxhybrid._tracing.rules import rule_source
+from jaxhybrid._util import unofficial
 
-# Settings that are no part of the key. A custom derivative rule is Python code that a program only points to: the
-# derivative's own program shows what it does. Equinox's `flatten` is a scratch pad, filled from the other settings.
-_LEFT_OUT = {
-    "custom_jvp_call": ("jvp_jaxpr_fun",),
-    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
-    "custom_lin": ("bwd",),
-    "linear_solve": ("flatten",),
-}
 # These cannot change, and their `==` compares all that they hold.
 _VALUES = (
     *(type(None), int, str, bytes, enum.Enum, np.dtype, type, Primitive, jax.core.AbstractValue, jax.ShapeDtypeStruct),
     *(jax.tree_util.PyTreeDef, jax.sharding.Sharding, jax.sharding.Mesh, jax.sharding.AbstractMesh, jax.P, jax.Device),
 )
-# JAX's records of the same kind that have no public name.
-_RECORDS = {"UnspecifiedValue", "Layout", "ManualAxisType", "FlatTree", "Effect", "PRNGImpl"}
 # JAX reuses the programs of jitted functions, such as those of jax.numpy.
 _INNER: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
@@ -50,10 +39,11 @@ def fingerprint(jaxpr: Any, variable: frozenset[tuple[int, int]] = frozenset()) 
 
     steps = []
     for i, equation in enumerate(jaxpr.eqns):
-        left_out = _LEFT_OUT.get(equation.primitive.name, ())
+        left_out = unofficial.IDLE_PARAMETERS.get(equation.primitive.name, ())
         settings = tuple((name, _of_setting(equation, name)) for name in equation.params if name not in left_out)
         operands = tuple(operand(atom, (i, j)) for j, atom in enumerate(equation.invars))
-        steps.append((equation.primitive, operands, settings, equation.ctx, left_out and rule_source(equation)))
+        rule = left_out and unofficial.rule_source(equation)  # what it does shows in the derivative's own program
+        steps.append((equation.primitive, operands, settings, unofficial.context_of(equation), rule))
         number.update({var: (i, j) for j, var in enumerate(equation.outvars)})  # type: ignore[misc]
     return tuple(var.aval for var in inputs), tuple(steps), tuple(map(operand, jaxpr.outvars))
 
@@ -63,7 +53,7 @@ def of_closed(closed: Any) -> Hashable:
     known = _INNER.get(closed)
     if known is None:
         constants = tuple(map(_of_value, getattr(closed, "consts", ())))
-        known = fingerprint(getattr(closed, "jaxpr", closed)), constants
+        known = fingerprint(unofficial.body_of(closed)), constants
         if not _holds_buffer(closed):
             _INNER[closed] = known
     return known
@@ -79,7 +69,7 @@ def _holds_buffer(closed: Any) -> bool:
 
 def _programs(values: Any) -> list[Any]:
     nested = [program for value in values if isinstance(value, tuple | list) for program in _programs(value)]
-    return nested + [value for value in values if isinstance(value, Jaxpr | ClosedJaxpr)]
+    return nested + [value for value in values if unofficial.is_program(value)]
 
 
 def _of_setting(equation: Any, name: str) -> Hashable:
@@ -88,22 +78,39 @@ def _of_setting(equation: Any, name: str) -> Hashable:
     if (equation.primitive.name, name) == ("linear_solve", "static"):  # Lineax passes these constants as operands
         return tuple(fingerprint(item) if isinstance(item, Jaxpr) else _of_value(item) for item in value)
     harmless = calls_host(equation) or (equation.primitive.name, name) == ("remat2", "policy")
-    return Alike(value) if harmless and callable(value) else _of_value(value)
+    if not (harmless and callable(value)):
+        return _of_value(value)
+    function, structure = unofficial.host_call(value)
+    return _Same(function), structure
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Same:
+    """Equal for the very same object, or for the same method of it."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Same):
+            return False
+        return self.value is other.value or (inspect.ismethod(self.value) and self.value == other.value)
 
 
 def _of_value(value: Any) -> Any:
     kind: Any = type(value)
-    family = _family_in_jax(kind)
-    if isinstance(value, _VALUES) or family & _RECORDS or kind is object:  # a bare object is a marker
+    if isinstance(value, _VALUES) or unofficial.is_record(value) or kind is object:  # a bare object is a marker
         return kind, value
     if isinstance(value, tuple | list):
         return kind, *map(_of_value, value)
-    if isinstance(value, Jaxpr | ClosedJaxpr):
+    if unofficial.is_program(value):
         return of_closed(value)
     if isinstance(value, float | complex):
         return repr(value)  # NaN equals itself, and −0 differs from 0
     if isinstance(value, jax.Array) and not _is_readable(value):
-        return Alike(value)
+        return _Same(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
         data = array.tobytes()
@@ -112,35 +119,11 @@ def _of_value(value: Any) -> Any:
         return frozenset(map(_of_value, value))
     if isinstance(value, Mapping):
         return kind, *map(_of_value, value.items())
-    if "HiPrim" in family:  # an operation that JAX expands later
-        return kind, _of_value((jax.tree.flatten(value.in_avals), value.params | _traced_functions(value)))
-    if "Tolerance" in family:
-        return kind, _of_value(vars(value))
-    if family and dataclasses.is_dataclass(value) and not callable(value):
+    if (contents := unofficial.contents_of(value)) is not None:
+        return kind, _of_value(contents)
+    if kind.__module__.startswith(("jax.", "jaxlib.")) and dataclasses.is_dataclass(value) and not callable(value):
         return kind, *(_of_value(getattr(value, field.name)) for field in dataclasses.fields(value))
     return object()
-
-
-def _traced_functions(operation: Any) -> dict[str, Any]:
-    """The programs of the functions that `custom_root` and its derivative hold, which are new objects at each trace."""
-    match type(operation).__name__, operation.in_avals:
-        case "CustomRoot", (solve_constants, root, f_constants, tangent_constants):
-            arguments = {
-                "f": (f_constants, root),
-                "solve": (solve_constants, root),
-                "tangent_solve": (tangent_constants, root, root),
-            }
-        case "_RootLinearMap", (f_constants, root, _):
-            arguments = {"f": (f_constants, root)}
-        case _:
-            arguments = {}
-    return {name: jax.make_jaxpr(operation.params[name])(*given) for name, given in arguments.items()}
-
-
-@functools.lru_cache(maxsize=256)
-def _family_in_jax(kind: type) -> frozenset[str]:
-    """The names of one of JAX's classes and of its bases. Empty for any other class."""
-    return frozenset(base.__name__ for base in kind.__mro__ if kind.__module__.startswith(("jax.", "jaxlib.")))
 
 
 def _is_readable(array: jax.Array) -> bool:

@@ -11,15 +11,11 @@ from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jaxhybrid._arrays.sharding import is_on_cpu
 from jaxhybrid._tracing import lapack, precision
 from jaxhybrid._tracing.jaxprs import rewritten
-
-# Its parameters are the `plain` operation, and the parameters `of` that.
-_guard = Primitive("guarded")
-_guard.multiple_results = True
+from jaxhybrid._util import unofficial
 
 
 class _Items(tuple[tuple[str, Any], ...]):
@@ -36,16 +32,18 @@ def guarded(jaxpr: Any) -> Any:
         is_equation = hasattr(item, "primitive")
         if not (is_equation and (lapack.can_hang(item.primitive) or precision.may_round(item))):
             return item
-        return item.replace(primitive=_guard, params={"plain": item.primitive, "of": _Items(item.params.items())})
+        params = {"plain": item.primitive, "of": _Items(item.params.items())}
+        return unofficial.changed(item, primitive=_guard, params=params)
 
-    return rewritten(jaxpr, guard)
+    # The highest precision is right on every platform, though slow on a CPU.
+    return rewritten(jaxpr, precision.at_highest if _guard is None else guard)
 
 
 def unguarded(item: Any) -> Any:
     """An equation as it was before it was guarded. Any other item of a program stays as it is."""
-    if getattr(item, "primitive", None) is not _guard:
+    if _guard is None or getattr(item, "primitive", None) is not _guard:
         return item
-    return item.replace(primitive=item.params["plain"], params=dict(item.params["of"]))
+    return unofficial.changed(item, primitive=item.params["plain"], params=dict(item.params["of"]))
 
 
 def with_guards(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,7 +51,7 @@ def with_guards(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def run(*args: Any) -> Any:
         closed, outputs = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-        results = jax.core.eval_jaxpr(guarded(closed.jaxpr), closed.consts, *jax.tree.leaves(args))
+        results = unofficial.run_program(guarded(unofficial.body_of(closed)), closed.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
     return run
@@ -82,9 +80,8 @@ def _types(*avals: Any, plain: Primitive, of: Any) -> Any:
     return list(results) if plain.multiple_results else [results], effects
 
 
-def _batched(operands: Any, axes: Any, **params: Any) -> tuple[list[Any], list[int]]:
-    results = with_guards(jax.vmap(functools.partial(_plainly, **params), tuple(axes)))(*operands)
-    return results, [0] * len(results)
+def _batched(operands: Any, axes: Any, **params: Any) -> list[Any]:
+    return with_guards(jax.vmap(functools.partial(_plainly, **params), tuple(axes)))(*operands)
 
 
 def _of_some(operands: Any, chosen: list[int], params: dict[str, Any]) -> Callable[..., list[Any]]:
@@ -97,24 +94,17 @@ def _of_some(operands: Any, chosen: list[int], params: dict[str, Any]) -> Callab
     return partly
 
 
-def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[list[Any], list[Any]]:
-    varying = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    at, along = [primals[i] for i in varying], [tangents[i] for i in varying]
-    results, changes = with_guards(lambda: jax.jvp(_of_some(primals, varying, params), at, along))()
-    return results, [ad.Zero(jax.typeof(c)) if c.dtype == jax.dtypes.float0 else c for c in changes]
+def _jvp(operands: Any, tangents: dict[int, Any], **params: Any) -> tuple[list[Any], list[Any]]:
+    function = _of_some(operands, list(tangents), params)
+    return with_guards(lambda: jax.jvp(function, [operands[i] for i in tangents], list(tangents.values())))()
 
 
-def _transposed(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
-    linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
-    transpose = jax.linear_transpose(_of_some(operands, linear, params), *(operands[i].aval for i in linear))
-    found = dict(zip(linear, with_guards(transpose)(list(map(ad.instantiate_zeros, cotangents))), strict=True))
-    return [found.get(i) for i in range(len(operands))]
+def _transposed(cotangents: list[Any], operands: Any, linear: dict[int, Any], **params: Any) -> dict[int, Any]:
+    transpose = jax.linear_transpose(_of_some(operands, list(linear), params), *linear.values())
+    return dict(zip(linear, with_guards(transpose)(cotangents), strict=True))
 
 
-_guard.def_impl(_at_once)
-_guard.def_effectful_abstract_eval(_types)
-batching.primitive_batchers[_guard] = _batched
-ad.primitive_jvps[_guard] = _jvp
-ad.primitive_transposes[_guard] = _transposed
-mlir.register_lowering(_guard, mlir.lower_fun(_elsewhere))
-mlir.register_lowering(_guard, mlir.lower_fun(_on_cpu), platform="cpu")
+# Its parameters are the `plain` operation, and the parameters `of` that.
+_guard = unofficial.new_operation(
+    "guarded", _at_once, _types, {None: _elsewhere, "cpu": _on_cpu}, batched=_batched, jvp=_jvp, transposed=_transposed
+)

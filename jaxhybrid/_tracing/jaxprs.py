@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxhybrid._util.unofficial import body_of, changed, is_program, with_constants
 
 _TURNS = 20
 
@@ -24,13 +26,6 @@ def calls_host(equation: Any) -> bool:
     return equation.primitive.name in ("pure_callback", "io_callback", "debug_callback", "debug_print")
 
 
-def hides_functions(equation: Any) -> bool:
-    """Whether JAX expands this operation later, from functions that it holds: `custom_root`, from 0.11 on."""
-    if equation.primitive.name != "call_hi_primitive":
-        return False
-    return any(map(callable, equation.params["_prim"].params.values()))
-
-
 def rewritten(value: Any, edit: Callable[[Any], Any]) -> Any:
     """A program with `edit` applied to each equation and each constant, at every depth.
 
@@ -39,20 +34,20 @@ def rewritten(value: Any, edit: Callable[[Any], Any]) -> Any:
     if isinstance(value, tuple | list):
         items = [rewritten(item, edit) for item in value]
         return value if _same(items, value) else getattr(value, "_make", type(value))(items)
-    if not isinstance(value, Jaxpr | ClosedJaxpr):
+    if not is_program(value):
         return value
-    before: Any = getattr(value, "jaxpr", value)
+    before = body_of(value)
     steps = [edit(_with_inner_edits(equation, edit)) for equation in before.eqns]
-    jaxpr = before if _same(steps, before.eqns) else before.replace(eqns=steps)
-    if not isinstance(value, ClosedJaxpr):
+    jaxpr = before if _same(steps, before.eqns) else changed(before, eqns=steps)
+    if not hasattr(value, "consts"):
         return jaxpr
     constants = list(map(edit, value.consts))
-    return value if jaxpr is before and _same(constants, value.consts) else ClosedJaxpr(jaxpr, constants)
+    return value if jaxpr is before and _same(constants, value.consts) else with_constants(jaxpr, constants)
 
 
 def _with_inner_edits(equation: Any, edit: Callable[[Any], Any]) -> Any:
     params = {name: rewritten(value, edit) for name, value in equation.params.items()}
-    return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+    return equation if _same(params.values(), equation.params.values()) else changed(equation, params=params)
 
 
 def _same(these: Any, those: Any) -> bool:
@@ -67,7 +62,7 @@ def detached(jaxpr: Any) -> Any:
             return copy.deepcopy(item)
         if not any(map(is_array_literal, getattr(item, "invars", ()))):
             return item
-        return item.replace(invars=[Literal(own(a.val), a.aval) if is_array_literal(a) else a for a in item.invars])
+        return changed(item, invars=[Literal(own(a.val), a.aval) if is_array_literal(a) else a for a in item.invars])
 
     return rewritten(jaxpr, own)
 

@@ -2,7 +2,7 @@
 
 XLA does this by itself for some loops only, but takes the request as an undocumented attribute on a call. The
 emitter behind it lacks scatter, sort, FFT, library calls, matrix products and collectives, and fails on them. So the
-request is made only for a whole program built from operations known to work, on a version of JAX that they were
+request is made only for a whole program built from operations known to work, in a series of JAX that they were
 tested with. All else compiles the ordinary way.
 
 Setting the environment variable JAXHYBRID_SINGLE_KERNEL=0 turns this off.
@@ -18,16 +18,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from jaxhybrid._arrays.for_xla import FOR_MANY_SOLVES, IN_KERNEL
 from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device
 from jaxhybrid._tracing.guards import unguarded
 from jaxhybrid._tracing.jaxprs import equations
+from jaxhybrid._util import unofficial
 from jaxhybrid._util.trees import is_traced, setting
 
-_NEWEST_TESTED = (0, 12, 2)
 # XLA hands a product or sum over more entries than this to a library, which the emitter cannot call.
 _MOST_ENTRIES = 4095
 # Whether one kernel may loop over all lanes of a batch. From JAX 0.12.2 on, XLA silently declines a kernel with large
@@ -56,7 +54,7 @@ _DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float6
 
 def is_allowed(arrays: Any) -> bool:
     """Whether a program on these arrays may ask for a kernel: one that several devices share may not."""
-    if os.environ.get("JAXHYBRID_SINGLE_KERNEL") == "0" or jax.__version_info__[:3] > _NEWEST_TESTED:
+    if os.environ.get("JAXHYBRID_SINGLE_KERNEL") == "0" or _kernel is None or not unofficial.has_single_kernels():
         return False
     if not is_on_cpu(arrays) or setting("jax_disable_jit"):
         return False
@@ -121,7 +119,7 @@ def single_kernel(function: Callable[..., Any], many_solves: bool = False) -> Ca
         program, leaves = _opened(closed), [*closed.consts, *jax.tree.leaves(args)]
         # `checkify` cannot see into a kernel, so the plain program is traced in any case. Unused, it is not compiled.
         results = program(*leaves)
-        if fits(closed.jaxpr):
+        if fits(unofficial.body_of(closed)):
             results = _kernel.bind(*leaves, program=program, types=tuple(closed.out_avals))
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
@@ -130,8 +128,8 @@ def single_kernel(function: Callable[..., Any], many_solves: bool = False) -> Ca
 
 def _opened(closed: Any) -> Callable[..., list[Any]]:
     """A program as a function of its constants and its inputs."""
-    jaxpr, count = closed.jaxpr, len(closed.consts)
-    return lambda *leaves: jax.core.eval_jaxpr(jaxpr, leaves[:count], *leaves[count:])
+    jaxpr, count = unofficial.body_of(closed), len(closed.consts)
+    return lambda *leaves: unofficial.run_program(jaxpr, leaves[:count], *leaves[count:])
 
 
 def _plainly(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> list[Any]:
@@ -139,8 +137,6 @@ def _plainly(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> lis
 
 
 def _requested(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> list[Any]:
-    from jax.experimental.xla_metadata import set_xla_metadata
-
     # The emitter aborts the process on an argument that XLA has optimised out of the call. So an empty array
     # is no argument, and every other one feeds `witness`. One barrier hides the values of the arguments from
     # constant folding, and another keeps the witness alive.
@@ -153,11 +149,11 @@ def _requested(*leaves: Any, program: Callable[..., list[Any]], types: Any) -> l
 
     with jax.enable_x64(setting("jax_enable_x64") or any(leaf.dtype.itemsize == 8 for leaf in leaves)):
         out, witness = jax.jit(call)(*lax.optimization_barrier([leaf for leaf in leaves if jnp.size(leaf)]))
-        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        witness = unofficial.as_single_kernel(witness)
         return [lax.optimization_barrier((leaf, witness))[0] for leaf in out]
 
 
-def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types: Any) -> tuple[list[Any], list[int]]:
+def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types: Any) -> list[Any]:
     """On a CPU, a loop over the lanes: inside one kernel, or inside one for each block of them."""
     leaves = [leaf if axis is None else jnp.moveaxis(leaf, axis, 0) for leaf, axis in zip(leaves, axes, strict=True)]
     mapped = [i for i, axis in enumerate(axes) if axis is not None]
@@ -182,16 +178,10 @@ def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types
         return [result.reshape(lanes.size, *result.shape[2:])[:size] for result in results]
 
     if isinstance(size, int) and size > 0 and is_allowed(leaves):
-        out = lax.platform_dependent(*leaves, cpu=in_one_kernel if HOLDS_A_BATCH else in_blocks, default=together)
-    else:
-        out = together(*leaves)
-    return out, [0] * len(out)
+        return lax.platform_dependent(*leaves, cpu=in_one_kernel if HOLDS_A_BATCH else in_blocks, default=together)
+    return together(*leaves)
 
 
-_kernel = Primitive("single_kernel")
-_kernel.multiple_results = True
-_kernel.def_impl(_plainly)
-_kernel.def_abstract_eval(lambda *_, program, types: types)
-batching.primitive_batchers[_kernel] = _batched
-mlir.register_lowering(_kernel, mlir.lower_fun(_plainly))
-mlir.register_lowering(_kernel, mlir.lower_fun(_requested), platform="cpu")
+_kernel: Any = unofficial.new_operation(
+    "single_kernel", _plainly, lambda *_, program, types: (types, set()), {None: _plainly, "cpu": _requested}, _batched
+)

@@ -14,7 +14,8 @@ from jax import Array
 from jaxhybrid._arrays import xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.models import CONVENTIONS, constants_of_models
-from jaxhybrid._util.trees import is_array, is_number, is_series, is_staging
+from jaxhybrid._util.trees import is_array, is_number, is_series
+from jaxhybrid._util.unofficial import is_staging
 
 
 def as_typed(tree: Any) -> Any:

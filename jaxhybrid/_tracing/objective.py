@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
@@ -25,7 +26,8 @@ from jaxhybrid._tracing.jaxprs import calls_host, equations, flops, rewritten
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.program import Parameters, Program, Trace, evaluated
 from jaxhybrid._tracing.rules import has_outside_rules
-from jaxhybrid._util.trees import has_tracer, is_key, is_staging, layers, setting
+from jaxhybrid._util.trees import has_tracer, is_key, setting
+from jaxhybrid._util.unofficial import body_of, is_staging, layers, times_differentiated, uses_named_axis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +101,7 @@ class Objective:
 
     @functools.cached_property
     def has_named_axes(self) -> bool:
-        return any(type(effect).__name__ == "NamedAxisEffect" for jaxpr in self._jaxprs for effect in jaxpr.effects)
+        return any(map(uses_named_axis, self._jaxprs))
 
     @property
     def has_refs(self) -> bool:
@@ -131,6 +133,16 @@ class Objective:
         f, gradient, aux = self.with_gradient(leaves, params)
         # Two copies of the formula of f could round differently, and a tie would then pass for a decrease.
         return self.ravel(leaves), computed_once(jnp.asarray(f, self.dtype)), self.ravel(conjugate(gradient)), aux
+
+    def packed(self, x: Array, params: Sequence[Any]) -> tuple[Array, Any]:
+        """An evaluation for the host, with few arrays since each transfer has a fixed cost. aux has a loop's types."""
+        _, f, g, aux = self(x, params)
+        return jnp.append(g, f), jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), aux, self.outputs[2])
+
+    def unpacked(self, x: Any, packed: tuple[Array, Any]) -> tuple[Any, Any, Any, Any]:
+        """That evaluation in NumPy, given x `as_seen`."""
+        numbers = np.asarray(packed[0])
+        return x, numbers[-1], numbers[:-1], packed[1]
 
     def remembered(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """`build()`, worked out once for this objective and key."""
@@ -204,7 +216,7 @@ class _Call:
             return Objective(layout, program, with_gradient, kept)
 
         # The caller's `jit` keeps what is compiled. And a rule for a third derivative would not show in the key.
-        if outside_rules and (staging or order + _times_differentiated(params) > 2):
+        if outside_rules and (staging or order + max(map(times_differentiated, params), default=0) > 2):
             return build(kept=False), list(params)
         key: Any = value.key, both and both.key, layout, convention, cache.settings()
         if not outside_rules:
@@ -241,7 +253,7 @@ class _Closed:
 
     @property
     def jaxpr(self) -> Any:
-        return self.closed.jaxpr
+        return body_of(self.closed)
 
     def __call__(self, x: Sequence[Any], params: Sequence[Any]) -> Any:
         return evaluated(self.jaxpr, self.closed.consts, [*x, *params], self.outputs)
@@ -258,10 +270,6 @@ class _Untraced:
         chosen = setting("jax_default_matmul_precision")
         with jax.default_matmul_precision(chosen if is_on_cpu(x) else chosen or "highest"):  # as `guards` would
             return self.function(list(x), list(params))
-
-
-def _times_differentiated(params: list[Any]) -> int:
-    return max((sum(hasattr(layer, "primal") for layer in layers(param)) for param in params), default=0)
 
 
 def _further_derivatives(objective: Objective, x: list[Any], params: list[Any]) -> Hashable:

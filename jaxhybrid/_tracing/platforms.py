@@ -9,19 +9,19 @@ from typing import Any
 
 import jax
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
 from jaxhybrid._arrays.sharding import is_on_cpu
+from jaxhybrid._util import unofficial
 from jaxhybrid._util.trees import same_precision
 
 Flat = Callable[..., list[Any]]
 
-_deferred = Primitive("deferred")
-_deferred.multiple_results = True
-_deferred.def_impl(lambda *leaves, function, types: function(*leaves))
-_deferred.def_abstract_eval(lambda *_, function, types: types)
-mlir.register_lowering(_deferred, mlir.lower_fun(lambda *leaves, function, types: function(*leaves)))
+
+def _now(*leaves: Any, function: Flat, types: Any) -> list[Any]:
+    return function(*leaves)
+
+
+_deferred = unofficial.new_operation("deferred", _now, lambda *_, function, types: (types, set()), {None: _now})
 
 
 def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args: Any) -> Any:
@@ -35,14 +35,14 @@ def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any], *args
     leaves, treedef = jax.tree.flatten(args)
 
     def expected(*leaves: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves)
+        return unofficial.run_program(unofficial.body_of(closed), closed.consts, *leaves)
 
     @same_precision
     def other(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(unlikely(*jax.tree.unflatten(treedef, leaves)))
 
     # Whoever handles an effect, such as a check or a named axis, must see it in both programs.
-    unexpected = other if closed.effects else _traced_later(other, tuple(closed.out_avals))
+    unexpected = other if closed.effects or _deferred is None else _traced_later(other, tuple(closed.out_avals))
     cpu, default = (expected, unexpected) if expects_cpu else (unexpected, expected)
     return jax.tree.unflatten(jax.tree.structure(outputs), lax.platform_dependent(*leaves, cpu=cpu, default=default))
 

@@ -8,10 +8,10 @@ objective's products are made at the highest precision, wherever the user has se
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from jax import lax
 
-from jaxhybrid._tracing.jaxprs import hides_functions, rewritten
+from jaxhybrid._tracing.jaxprs import rewritten
+from jaxhybrid._util.unofficial import body_of, changed, expanded, hides_functions, run_program
 
 _ROUNDED_DTYPES = ("float32", "complex64")
 
@@ -22,17 +22,17 @@ def may_round(equation: Any) -> bool:
     return has_such_factors and (_lacks_precision(equation) or hides_functions(equation))
 
 
+def at_highest(item: Any) -> Any:
+    """An item of a program, with the highest precision if it is a product that has none."""
+    if not _lacks_precision(item):
+        return item
+    return changed(item, params=item.params | {"precision": (lax.Precision.HIGHEST, lax.Precision.HIGHEST)})
+
+
 def unrounded(function: Callable[..., list[Any]], operands: Sequence[Any]) -> list[Any]:
     """`function(*operands)`, with the highest precision in each product that has none."""
-
-    def at_highest(item: Any) -> Any:
-        if not _lacks_precision(item):
-            return item
-        return item.replace(params=item.params | {"precision": (lax.Precision.HIGHEST, lax.Precision.HIGHEST)})
-
-    expanded = jax.jit(function).trace(*operands).lojax.jaxpr  # in which no operation hides others
-    program = rewritten(expanded, at_highest)
-    return jax.core.eval_jaxpr(program.jaxpr, program.consts, *operands)
+    program = rewritten(expanded(function, *operands), at_highest)
+    return run_program(body_of(program), program.consts, *operands)
 
 
 def _lacks_precision(item: Any) -> bool:

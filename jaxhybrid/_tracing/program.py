@@ -11,11 +11,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal
 
 from jaxhybrid._tracing.fingerprint import fingerprint
 from jaxhybrid._tracing.guards import guarded
 from jaxhybrid._tracing.jaxprs import detached
+from jaxhybrid._util import unofficial
 
 # A program with more numbers than this is unrolled over its data, and compiles much sooner with them in place.
 _MOST_NUMBERS = 200
@@ -46,7 +47,7 @@ def evaluated(jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], outpu
         jax.new_ref(value) if isinstance(var.aval, jax.ref.AbstractRef) and not isinstance(value, jax.Ref) else value
         for var, value in zip(jaxpr.invars, inputs, strict=True)
     ]
-    return jax.tree.unflatten(jax.tree.structure(outputs), jax.core.eval_jaxpr(jaxpr, constants, *inputs))
+    return jax.tree.unflatten(jax.tree.structure(outputs), unofficial.run_program(jaxpr, constants, *inputs))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,13 +72,7 @@ class Program:
     def only(self, index: int) -> "Program":
         """The part of the program that computes this item of its output."""
         wanted = [i == index for i, item in enumerate(self.outputs) for _ in jax.tree.leaves(item)]
-        try:
-            from jax.interpreters.partial_eval import dce_jaxpr
-        except ImportError:  # the other items are then computed for nothing
-            outvars = [var for var, used in zip(self.jaxpr.outvars, wanted, strict=True) if used]
-            jaxpr = self.jaxpr.replace(outvars=outvars)
-        else:
-            jaxpr = dce_jaxpr(self.jaxpr, wanted, instantiate=True)[0]
+        jaxpr = unofficial.with_results(self.jaxpr, wanted)
         return dataclasses.replace(self, jaxpr=jaxpr, outputs=self.outputs[index])
 
 
@@ -88,7 +83,7 @@ class Trace:
     """
 
     def __init__(self, closed: Any, outputs: Any, arguments: list[Any], params: Parameters, vary_numbers: bool) -> None:
-        self.jaxpr, self.outputs = closed.jaxpr, outputs
+        self.jaxpr, self.outputs = unofficial.body_of(closed), outputs
         self._slots = tuple(map(params.slot, closed.consts)), tuple(map(params.slot, arguments))
         found = _numbers(self.jaxpr) if vary_numbers else {}
         self._literals = found if len(found) <= _MOST_NUMBERS else {}
@@ -104,12 +99,7 @@ class Trace:
         return fingerprint(self.jaxpr, frozenset(self._numbers)), self._slots, jax.tree.structure(self.outputs)
 
     def program(self) -> Program:
-        jaxpr, inputs = self.jaxpr, {place: Var(self._literals[place].aval) for place in self._numbers}
-        equations = [
-            equation.replace(invars=[inputs.get((i, j), atom) for j, atom in enumerate(equation.invars)])
-            for i, equation in enumerate(jaxpr.eqns)
-        ]
-        opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars, *inputs.values()], eqns=equations)
+        opened = unofficial.with_inputs_for(self.jaxpr, list(self._numbers))
         return Program(detached(opened), *self._slots, tuple(self._numbers.values()), self.outputs)
 
 

@@ -24,11 +24,34 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], expected: str, r
         raise ValueError(f"`{name}` must be {expected}, not {value}.")
 
 
-def require_count(name: str, value: Any) -> None:
-    expected = "a whole number, not negative"
+def require_number(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> None:
+    """`require`, for a setting that may not be None."""
     if value is None:
         raise TypeError(f"`{name}` must be {expected}, not None.")
-    require(name, value, lambda v: 0 <= v < np.inf and v == int(v), expected)
+    require(name, value, holds, expected)
+
+
+def require_count(name: str, value: Any) -> None:
+    require_number(name, value, lambda v: 0 <= v < np.inf and v == int(v), "a whole number, not negative")
+
+
+def require_callable(name: str, value: Any, expected: str) -> None:
+    """A class is refused, since its instance was meant."""
+    if not callable(value) or isinstance(value, type):
+        raise TypeError(f"`{name}` must be {expected}, not {value!r}.")
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """0, 1 and NumPy's booleans count too."""
+    if not (isinstance(value, numbers.Real | np.bool_) and value in (0, 1)):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_flags(part: Any, *names: str) -> None:
+    """Pass these fields of a frozen dataclass through `as_flag`."""
+    for name in names:
+        object.__setattr__(part, name, as_flag(name, getattr(part, name)))
 
 
 def has_room(lower: Any, upper: Any) -> Any:

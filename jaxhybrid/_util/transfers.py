@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxhybrid._util.trees import Tree, is_key
+from jaxhybrid._util.unofficial import value_beneath
 
 
 def on_host(tree: Tree) -> Tree:
@@ -40,5 +41,5 @@ def on_device_of(arguments: Any, tree: Tree) -> Tree:
 def values_of(tree: Tree) -> Tree | None:
     """The values beneath an eager `grad` or `jvp`. None if there are none to be had, as under `jit` or `vmap`."""
     leaves, treedef = jax.tree.flatten(tree)
-    values = [leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
+    values = [value_beneath(leaf) if isinstance(leaf, jax.core.Tracer) else leaf for leaf in leaves]
     return None if any(value is None for value in values) else jax.tree.unflatten(treedef, values)

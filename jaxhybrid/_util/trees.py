@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
+
+from jaxhybrid._util.unofficial import is_staging
 
 Tree = TypeVar("Tree")
 
@@ -29,12 +30,6 @@ def same_precision(rule: Callable[..., Any]) -> Callable[..., Any]:
     return later
 
 
-def layers(value: Any) -> list[Any]:
-    """A value that `grad` or `vmap` is working on outside `jit`, and each value beneath it."""
-    beneath = getattr(value, "primal", getattr(value, "val", None)) if isinstance(value, jax.core.Tracer) else None
-    return [value] if beneath is None else [value, *layers(beneath)]
-
-
 def is_local(leaf: Any) -> bool:
     """Whether this process can read all of a value. A part of an array may lie in another process."""
     if isinstance(leaf, jax.core.Tracer):
@@ -44,11 +39,6 @@ def is_local(leaf: Any) -> bool:
 
 def has_tracer(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_staging() -> bool:
-    """Whether all work is being recorded, as inside `jit`. Under a bare `vmap` or `grad` it is not."""
-    return has_tracer(checkpoint_name(np.int32(0), "probe"))  # an operation that compiles nothing
 
 
 def is_traced(tree: Any) -> bool:

@@ -1,5 +1,6 @@
 """Digests of what decides a run, so that a CSV is never continued under other settings.
 
+Files hold them, so unlike a fingerprint they are the same in every process, and in every release.
 Code is known by the operations and the data that it uses: a name would miss an edit, and the source a changed constant.
 """
 
@@ -16,16 +17,17 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxhybrid._methods.method import Method
-from jaxhybrid._methods.own import calls, own_code, own_parts
+from jaxhybrid._methods.own import calls, own_parts
 from jaxhybrid._tracing.jaxprs import equations
 from jaxhybrid._tracing.rules import has_outside_rules
+from jaxhybrid._util.unofficial import body_of, host_call
 from jaxhybrid.bench._blame import described
 from jaxhybrid.bench._record import DIGEST_LENGTH
 from jaxhybrid.directions import Step
 
 
 class Digest(NamedTuple):
-    outline: str  # all that format 1 recorded
+    outline: str  # of the program's text and its constants
     details: tuple[str | bytes, ...]  # what the outline cannot show; for most functions, nothing
 
 
@@ -42,7 +44,7 @@ def of_function(function: Callable[..., Any], *arguments: Any) -> Digest:
 def of_objective(fun: Callable[..., Any], x: np.ndarray) -> Digest:
     """A custom derivative rule shows only in the program of the gradient."""
     found, program = _traced(fun, (x,))
-    if program is None or not has_outside_rules(program.jaxpr):
+    if program is None or not has_outside_rules(body_of(program)):
         return found
     gradient = of_function(jax.grad(lambda x: fun(x)), x)
     return Digest(found.outline, (*found.details, gradient.outline, *gradient.details))
@@ -74,11 +76,6 @@ def outline(part: Any) -> str:
     )
 
 
-def is_outlined(method: Method) -> bool:
-    """Whether the outline shows the user's code, as it does for a plain function that is a coefficient."""
-    return not any(dataclasses.is_dataclass(code) or _of_coefficient(code).details for code in own_code(method))
-
-
 def _of_coefficient(function: Callable[..., Any]) -> Digest:
     vector: Any = np.ones(2)
     return of_function(function, Step(vector, vector, vector, vector[0]))
@@ -91,7 +88,7 @@ def _traced(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[D
     except Exception as error:  # The runs will raise it again, and record it.
         return Digest(digest(type(error).__name__), (_without_addresses(described(error)),)), None
     printed = digest(_without_addresses(str(program)), *map(_data, program.consts))
-    return Digest(printed, tuple(_unprinted(program.jaxpr))), program
+    return Digest(printed, tuple(_unprinted(body_of(program)))), program
 
 
 def _unprinted(jaxpr: Any) -> Iterator[bytes]:
@@ -101,7 +98,8 @@ def _unprinted(jaxpr: Any) -> Iterator[bytes]:
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple) else (value,):
                 yield from map(_data, getattr(inner, "consts", ()))
-                if code := getattr(getattr(inner, "callback_func", None), "__code__", None):
+                function, structure = host_call(inner)
+                if structure is not None and (code := getattr(function, "__code__", None)):
                     yield _instructions(code)
 
 

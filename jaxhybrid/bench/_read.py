@@ -3,27 +3,21 @@
 import codecs
 import csv
 import io
+import json
 import math
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
 from jaxhybrid._solver.status import Status
-from jaxhybrid._util.doubts import warn
 from jaxhybrid.bench._marks import unmarked
 from jaxhybrid.bench._record import COLUMNS, ERROR, FORMAT, Run, is_cut_short
 
 _Row = tuple[int, dict[str, str]]  # the line number, and the cells by column
 
 _FRACTIONAL = ("seconds", "fun", "gnorm")
-_AGAIN = 'Save it as "CSV UTF-8".'
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # A spreadsheet writes truth values in the language of its user.
 _TRUE = ("true", "1", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "prawda", "истина")
 _FALSE = ("false", "0", "no", "falsch", "faux", "falso", "onwaar", "fałsz", "ложь")
@@ -47,24 +41,17 @@ def read_csv(path: str | os.PathLike[str]) -> list[Run]:
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
     if torn:
-        warn(f"{path}: the last line is incomplete, and is left out: {torn}")
+        warnings.warn(f"{path}: the last line is incomplete, and is left out: {torn}", stacklevel=2)
     return list(runs.values())
 
 
 def _decode(data: bytes) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"this is a workbook or an archive, not a CSV. {_AGAIN}")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        # The incremental decoder holds back a character that a crash has cut in two.
-        text = codecs.getincrementaldecoder(encoding)().decode(data)
+        # UTF-8, 16 or 32. The incremental decoder holds back a character that a crash has cut in two.
+        text = codecs.getincrementaldecoder(json.detect_encoding(data))().decode(data)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"line {line} is not {encoding.upper()} text (byte {data[error.start]:#x}). {_AGAIN}"
-        ) from None
+        line = error.object[: error.start].count(b"\n") + 1
+        raise ValueError(f'line {line} is not {error.encoding.upper()} text. Save the file as "CSV UTF-8".') from None
     # No label holds a non-breaking space, so one that is here has replaced a plain space.
     text = text.lstrip("\ufeff").rstrip("\0\x1a").replace("\xa0", " ")
     return re.sub(r"\r+\n?", "\n", text)

@@ -57,7 +57,7 @@ def run(
                     for start in range(len(problem.starts)):
                         key = label, (problem.name, problem.n, start)
                         if key not in done:
-                            done[key] = _one(programs, label, method, problem, start, plan[key].settings)
+                            done[key] = _one(programs, label, method, problem, start, plan[key])
                             if path:
                                 _write.append(path, done[key])
                             tick(problem)

@@ -5,13 +5,13 @@ import csv
 import io
 import itertools
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxhybrid._util.doubts import warn
 from jaxhybrid.bench._marks import marked
-from jaxhybrid.bench._record import COLUMNS, FORMAT, Run, tolerance
+from jaxhybrid.bench._record import COLUMNS, FORMAT, Run
 
 
 def begin(path: Path, kept: Sequence[Run]) -> None:
@@ -26,7 +26,7 @@ def begin(path: Path, kept: Sequence[Run]) -> None:
         names = (path.with_name(f"{path.name}.{i}.bak") for i in itertools.count(1))
         backup = next(name for name in names if not name.exists())
         backup.write_bytes(old)
-        warn(f"Rewriting {path} to add runs to it. The file as it was is kept as {backup}.")
+        warnings.warn(f"Rewriting {path} to add runs to it. The file as it was is kept as {backup}.", stacklevel=3)
     _replace(path, content)
 
 
@@ -41,9 +41,7 @@ def append(path: Path, run: Run) -> None:
 
 
 def _row(run: Run) -> list[Any]:
-    """In the lowest format that can hold the run, so that continuing an older file leaves its rows as they are."""
-    cells = [marked(value) if isinstance(value, str) else value for value in run]
-    return [1 if tuple(cells) == run and tolerance(run) is None else FORMAT, *cells]
+    return [FORMAT, *(marked(value) if isinstance(value, str) else value for value in run)]
 
 
 def _lines(rows: Iterable[Sequence[Any]]) -> bytes:

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxhybrid._arrays import dot, matvec, vecmat, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.doubts import doubt_callable
+from jaxhybrid._util.checks import require_callable
 from jaxhybrid.curvature._family import Correction, Member, SelfScaled, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 
@@ -64,7 +64,7 @@ class Dense(Curvature):
     is_dense = True
 
     def __post_init__(self) -> None:
-        doubt_callable("member", self.member, "`Broyden(phi)`, `SelfScaled()` or `SelfScaledBroyden()`")
+        require_callable("member", self.member, "`Broyden(phi)`, `SelfScaled()` or `SelfScaledBroyden()`")
 
     def size(self, n: int) -> int:
         return n * n

@@ -11,8 +11,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxhybrid._arrays import Number, dots, outer, xp
-from jaxhybrid._util.checks import require
-from jaxhybrid._util.doubts import check_flags
+from jaxhybrid._util.checks import check_flags, require
 from jaxhybrid._util.part import Part
 
 # SR1's p = 1/(1 − h) is unbounded as h → 1, where the pair has little to teach: BFGS takes over here.

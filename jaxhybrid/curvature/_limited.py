@@ -14,8 +14,7 @@ from jax import Array
 
 from jaxhybrid._arrays import dot, largest, matvec, norm_and_dots, vecmat, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.checks import require
-from jaxhybrid._util.doubts import check_flags, doubt
+from jaxhybrid._util.checks import check_flags, require_number
 from jaxhybrid.curvature._conjugate import conjugating
 from jaxhybrid.curvature._diagonal import Diagonal
 from jaxhybrid.curvature._model import Curvature, Pair
@@ -94,10 +93,8 @@ class LimitedMemory(Curvature):
     is_limited = True
 
     def __post_init__(self) -> None:
-        require("pairs", self.pairs, lambda v: v >= 1, "a positive integer")
-        doubt("pairs", self.pairs, lambda v: (v == v.round()) & (v < inf), "a whole number")
-        if isinstance(self.pairs, float) and self.pairs < inf:
-            object.__setattr__(self, "pairs", int(self.pairs))
+        require_number("pairs", self.pairs, lambda v: 1 <= v < inf and v == int(v), "a positive integer")
+        object.__setattr__(self, "pairs", int(self.pairs))
         check_flags(self, "conjugate", "diagonal")
 
     def size(self, n: int) -> int:

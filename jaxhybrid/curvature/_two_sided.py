@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxhybrid._arrays import dot, matvec, outer, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.doubts import check_flags
+from jaxhybrid._util.checks import check_flags
 from jaxhybrid.curvature._family import Broyden, correction
 from jaxhybrid.curvature._model import Curvature, Pair
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxhybrid._arrays import Number, dot, dots, xp
-from jaxhybrid._util.checks import require
-from jaxhybrid._util.doubts import doubt
+from jaxhybrid._util.checks import require, require_number
 from jaxhybrid._util.part import Part
 
 
@@ -145,7 +144,7 @@ class HagerZhang(Part):
 
     def __post_init__(self) -> None:
         for name in ("theta", "floor"):
-            doubt(name, getattr(self, name), lambda v: v >= 0, "a number that is not negative")
+            require_number(name, getattr(self, name), lambda v: v >= 0, "a number that is not negative")
 
     def __call__(self, k: Step) -> Array:
         d_y = dot(k.d_prev, k.y)

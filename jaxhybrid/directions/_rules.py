@@ -5,8 +5,7 @@ from math import inf
 from jax import Array
 
 from jaxhybrid._arrays import Number, dot, dots, floats_of, xp
-from jaxhybrid._util.checks import require
-from jaxhybrid._util.doubts import check_flags, doubt, doubt_callable
+from jaxhybrid._util.checks import check_flags, require, require_callable, require_number
 from jaxhybrid._util.part import Part
 from jaxhybrid.directions._coefficients import Coefficient, Step
 
@@ -38,7 +37,7 @@ class _WithCoefficient(Direction):
     def __post_init__(self) -> None:
         if not callable(self.coefficient):
             raise TypeError(f"`coefficient` must be a function of a `Step`, not {self.coefficient!r}.")
-        doubt_callable("coefficient", self.coefficient, "a function or an instance")
+        require_callable("coefficient", self.coefficient, "a function or an instance")
 
 
 class ConjugateGradient(_WithCoefficient):
@@ -63,7 +62,7 @@ class Momentum(_WithCoefficient):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        doubt("sign", self.sign, lambda v: abs(v) == 1, "1 or -1")
+        require_number("sign", self.sign, lambda v: abs(v) == 1, "1 or -1")
 
     def __call__(self, k: Step, Hg: Array) -> Array:
         return self.sign * self.coefficient(k) * k.d_prev
@@ -98,7 +97,7 @@ class Hybrid(Direction):
     adaptive: bool = True
 
     def __post_init__(self) -> None:
-        doubt_callable("term", self.term, "a direction rule")
+        require_callable("term", self.term, "a direction rule")
         check_flags(self, "adaptive")
         _require_weight("eta", self.eta, self.adaptive)
 
@@ -133,7 +132,7 @@ class Restarting(Direction):
     rule: Direction
 
     def __post_init__(self) -> None:
-        doubt_callable("rule", self.rule, "a direction rule")
+        require_callable("rule", self.rule, "a direction rule")
 
     def __call__(self, k: Step, Hg: Array) -> Array:
         d = self.rule(k, Hg)

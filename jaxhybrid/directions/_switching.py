@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxhybrid._arrays import dot
-from jaxhybrid._util.doubts import check_flags
+from jaxhybrid._util.checks import check_flags
 from jaxhybrid.directions._coefficients import Step
 from jaxhybrid.directions._rules import Direction
 

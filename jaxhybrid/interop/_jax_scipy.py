@@ -3,22 +3,23 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhybrid._api.call import flat_result, prepare_call, with_pytrees
+from jaxhybrid._api.one_run import solve
 from jaxhybrid._api.options import Options
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import all_finite, xp
-from jaxhybrid._drivers import eager
-from jaxhybrid._drivers.loop import Inputs, Loop, Outcome
-from jaxhybrid._drivers.passes import Carry
+from jaxhybrid._drivers.loop import Loop
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
-from jaxhybrid._sensitivity.implicit import with_derivatives
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.solver import Descent, Evaluation
+from jaxhybrid._solver.descent.state import State
+from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._util.checks import require
@@ -96,15 +97,8 @@ def minimize(
     memory: Any = given["maxcor"] if limited else "dense"
     settings = Options(method=chosen, memory=memory, gtol=gtol, maxiter=maxiter)
     loop, inputs = prepare_call(fun, layout, x, tuple(args), settings)
-    loop, inputs = dataclasses.replace(loop, referee=_Referee(order, limited)), inputs._replace(rules=rules)
-    values = eager.eager_values(loop.objective, inputs)
-    if values is None:
-        result, status, hess_inv = loop.objective.compiled(_solve, loop)(inputs)
-    elif has_tracer(inputs):
-        ended = eager.solve(loop, values, _outcome, None)
-        result, status, hess_inv = loop.objective.compiled(_differentiable, loop)(inputs, ended)
-    else:
-        result, status, hess_inv = eager.solve(loop, values, _result, None)
+    solver = _WithRules(cast(Descent, inputs.solver).method, rules, order, limited, layout.holding(()))
+    result, status, hess_inv = solve(loop, inputs._replace(solver=solver), jit=None, report=_answer)
     result = with_pytrees(layout, result)
     return OptimizeResults(
         result.x,
@@ -141,59 +135,54 @@ def _checked(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[st
     return {**defaults, **options}
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Referee:
-    """It ends a run by jax.scipy's rules."""
+class _WithRules(Descent):
+    """The solver, which jax.scipy's rules may end too."""
 
-    order: float
-    limited: bool
+    rules: _Rules
+    order: float = dataclasses.field(metadata={"static": True})
+    limited: bool = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, loop: Loop, rules: _Rules, before: State, state: State) -> Array:
-        stepped, budget = state.nit > before.nit, xp.minimum(rules.maxfun, rules.maxgrad)
-        trials = state.search.trials.astype(state.fun.dtype)
-        unbracketed = (state.search.hi.t == math.inf) & (trials >= xp.maximum(rules.expansions, 1))
-        status = xp.code(unbracketed & ~state.is_away, Status.UNBOUNDED, Status.RUNNING)
-        status = xp.code(stepped & (before.fun - state.fun < rules.ftol), Status.SMALL_DECREASE, status)
-        status = xp.code(state.nfev.astype(state.fun.dtype) >= budget, Status.MAXFEV, status)
-        return xp.code(self.meets(loop, state, rules.goal), Status.CONVERGED, xp.code(state.done, state.status, status))
+    def in_precision(self, dtype: Any) -> Self:
+        rules = jax.tree.map(lambda rule: xp.asarray(rule).astype(dtype), self.rules)
+        return dataclasses.replace(super().in_precision(dtype), rules=rules)
 
-    def meets(self, loop: Loop, state: State, gtol: Array) -> Array:
-        leaves = loop.objective.layout.unravel(state.g)
-        moduli = xp.concatenate([abs(leaf).astype(state.g.dtype).ravel() for leaf in leaves])
+    def tell(self, state: State, evaluation: Evaluation) -> State:
+        rules = self.rules
+        after = super().tell(state, evaluation)
+        trials = after.search.trials.astype(after.fun.dtype)
+        is_unbracketed = (after.search.hi.t == math.inf) & (trials >= xp.maximum(rules.expansions, 1))
+        has_fallen_little = (after.nit > state.nit) & (state.fun - after.fun < rules.ftol)
+        is_spent = after.nfev.astype(after.fun.dtype) >= xp.minimum(rules.maxfun, rules.maxgrad)
+
+        status = xp.code(is_unbracketed & ~after.is_away, Status.UNBOUNDED, Status.RUNNING)
+        status = xp.code(has_fallen_little, Status.SMALL_DECREASE, status)
+        status = xp.code(is_spent, Status.MAXFEV, status)
+        status = xp.code(after.done, after.status, status)
+        return after._replace(status=xp.code(self._meets(after, rules.goal), Status.CONVERGED, status))
+
+    def outcome(self, state: State, unknown: float) -> Outcome:
+        outcome = super().outcome(state, unknown)
+        return outcome._replace(status=xp.code(self._meets(state, self.rules.enough), Status.CONVERGED, outcome.status))
+
+    def _meets(self, state: State, gtol: Array) -> Array:
+        moduli = xp.concatenate([abs(leaf).astype(state.g.dtype).ravel() for leaf in self.layout.unravel(state.g)])
         size = state.gnorm if self.order == 2 else xp.linalg.norm(moduli, self.order)
         return (size <= gtol) & xp.isfinite(state.fun) & xp.isfinite(state.gnorm) & all_finite(state.x)
 
 
-def _solve(loop: Loop, inputs: Inputs) -> Answer:
-    def run(inputs: Inputs) -> Outcome:
-        return _outcome(loop, inputs, loop.run(inputs, loop.begin(inputs)))
-
-    prepared = loop.prepare(inputs)
-    return _differentiable(loop, inputs, loop.as_one_kernel(run, prepared)(prepared))
-
-
-def _outcome(loop: Loop, inputs: Inputs, carry: Carry) -> Outcome:
-    outcome, met = loop.end(carry), cast(_Referee, loop.referee).meets(loop, carry.state, inputs.rules.enough)
-    return outcome._replace(status=xp.code(met, Status.CONVERGED, outcome.status))
-
-
-def _differentiable(loop: Loop, inputs: Inputs, outcome: Outcome) -> Answer:
-    return _answer(loop, loop.prepare(inputs), with_derivatives(loop.objective, inputs.params, outcome))
-
-
-def _result(loop: Loop, inputs: Inputs, carry: Carry) -> Answer:
-    return _answer(loop, inputs, _outcome(loop, inputs, carry))
-
-
-def _answer(loop: Loop, inputs: Inputs, outcome: Outcome) -> Answer:
-    result, limited = flat_result(loop, inputs.method, outcome), cast(_Referee, loop.referee).limited
+def _answer(loop: Loop, solver: _WithRules, outcome: Outcome) -> Answer:
+    result = flat_result(loop, solver, outcome)
+    limited = solver.limited
     codes: dict[Status, Any] = {Status.CONVERGED: 0, Status.MAXITER: 1, Status.UNBOUNDED: 5}
     if limited:
-        spent = outcome.nfev.astype(outcome.fun.dtype) >= inputs.rules.maxfun
+        spent = outcome.nfev.astype(outcome.fun.dtype) >= solver.rules.maxfun
         codes |= {Status.MAXFEV: xp.code(spent, 2, 3), Status.SMALL_DECREASE: 4}
     status = xp.int32(5 if limited else 3)  # the line search failed
     for ours, theirs in codes.items():
         status = xp.code(outcome.status == int(ours), theirs, status)
-    if limited or result.hess_inv is None or not inputs.method.model.learns:
+    if limited or result.hess_inv is None or not solver.curvature.learns:
         return result, status, None
     return result, status, result.hess_inv.todense().astype(jnp.finfo(jnp.result_type(*result.x)).dtype)

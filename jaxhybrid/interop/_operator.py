@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from jaxhybrid._arrays import on_numpy
-from jaxhybrid._drivers.inverse_hessian import refuse_dense, times_columns
+from jaxhybrid._methods.inverse_hessian import refuse_dense, times_columns
 from jaxhybrid._methods.own import own_code, own_key
 from jaxhybrid._tracing.cache import jitted
 from jaxhybrid._util.transfers import on_host

@@ -5,8 +5,7 @@ from math import inf
 from jax import Array
 
 from jaxhybrid._arrays import Number, xp
-from jaxhybrid._util.checks import require
-from jaxhybrid._util.doubts import check_flags
+from jaxhybrid._util.checks import check_flags, require
 from jaxhybrid._util.part import Part
 
 

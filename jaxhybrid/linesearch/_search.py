@@ -3,12 +3,14 @@
 from math import inf
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxhybrid._arrays import Number, xp
 from jaxhybrid._formats.records import stored
-from jaxhybrid._util.doubts import doubt, doubt_callable
+from jaxhybrid._util.checks import require_callable, require_number
 from jaxhybrid._util.part import Part
+from jaxhybrid._util.trees import is_local
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
 
 
@@ -65,14 +67,8 @@ class LineSearch(Part):
     max_trials: ClassVar[int] = 60  # halving spans float64's 53 bits in this many
 
     def __post_init__(self) -> None:
-        doubt_callable("first_step", self.first_step, "`FixedStep(t)` or `FromDecrease()`")
-        doubt("t_max", self.t_max, lambda v: v > 0, "positive")
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        for name in ("too_far", "next_trial"):  # a subclass may also spell these with a leading underscore
-            if f"_{name}" in vars(cls):
-                setattr(cls, name, vars(cls)[f"_{name}"])
+        require_callable("first_step", self.first_step, "`FixedStep(t)` or `FromDecrease()`")
+        require_number("t_max", self.t_max, lambda v: v > 0, "positive")
 
     def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
         """Whether the search ends at this trial."""
@@ -111,6 +107,12 @@ class LineSearch(Part):
             trials=trials,
             settling=settling,
         ), failed
+
+
+def require_order(c1: Number, c2: Number) -> None:
+    """Of the Wolfe constants. Traced ones pass."""
+    if is_local(c1) and is_local(c2) and np.any(c1 > c2):
+        raise ValueError(f"`c1` must not exceed `c2`, but {c1} > {c2}: no step need meet both conditions.")
 
 
 def decreases(c1: Number, start: Sample, trial: Sample) -> Array:

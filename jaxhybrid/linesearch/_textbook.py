@@ -6,8 +6,7 @@ from jax import Array
 
 from jaxhybrid._arrays import Number, xp
 from jaxhybrid._util.checks import require
-from jaxhybrid._util.doubts import doubt_order
-from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
+from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases, require_order
 
 
 class Bisection(LineSearch):
@@ -22,7 +21,7 @@ class Bisection(LineSearch):
         super().__post_init__()
         require("c1", self.c1, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("c2", self.c2, lambda v: (v > 0) & (v < 1), "between 0 and 1")
-        doubt_order(self.c1, self.c2)
+        require_order(self.c1, self.c2)
 
     def accepts(self, search: Search, trial: Sample, noise: Array) -> Array:
         flatter = trial.slope >= self.c2 * search.start.slope

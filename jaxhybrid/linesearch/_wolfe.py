@@ -5,10 +5,9 @@ from math import inf
 from jax import Array
 
 from jaxhybrid._arrays import Number, xp
-from jaxhybrid._util.checks import require
-from jaxhybrid._util.doubts import check_flags, doubt, doubt_order
+from jaxhybrid._util.checks import check_flags, require, require_number
 from jaxhybrid.linesearch._first_step import FixedStep, FromDecrease
-from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases
+from jaxhybrid.linesearch._search import LineSearch, Sample, Search, cubic_minimiser, decreases, require_order
 
 
 class Wolfe(LineSearch):
@@ -37,8 +36,8 @@ class Wolfe(LineSearch):
         require("c1", self.c1, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("c2", self.c2, lambda v: (v > 0) & (v < 1), "between 0 and 1")
         require("growth", self.growth, lambda v: v >= 2, "at least 2")
-        doubt_order(self.c1, self.c2)
-        doubt("flat", self.flat, lambda v: (v >= 0) & (v < 1), "at least 0 and below 1")
+        require_order(self.c1, self.c2)
+        require_number("flat", self.flat, lambda v: (v >= 0) & (v < 1), "at least 0 and below 1")
         check_flags(self, "strong")
 
     def _lower(self, start: Sample, trial: Sample, noise: Array) -> Array:

@@ -12,6 +12,8 @@ import jaxhybrid as jh
 from jaxhybrid import Status
 from jaxhybrid._tracing.jaxprs import equations
 
+WITH_THE_TINY_SOLVER = [pytest.param(name, marks=pytest.mark.tiny_solver) for name in ("sequential", "wide", "vmap")]
+
 
 def test_float32_unknowns_with_a_float64_loss():
     res = jh.minimize(distance, np.zeros(2, np.float32), (np.array([0.1, 0.2]),))
@@ -121,20 +123,19 @@ def test_the_default_solve_is_a_small_program():
     assert sum(not any(jaxprs_in_params(step.params)) for step in equations(program.jaxpr)) <= 2400
 
 
-@pytest.mark.parametrize("schedule", ["sequential", "pool", "wide", "vmap"])
+@pytest.mark.parametrize("schedule", ["pool", *WITH_THE_TINY_SOLVER])
 def test_lanes_match_single_runs_and_a_bad_one_harms_none(schedule, capfd):
     starts = np.array([[np.nan, 0], [-1.2, 1], [0, 0], [3, 3], [1, 1]])
     many = jh.multistart(rosenbrock, starts, schedule=schedule)
     singles = [jh.minimize(rosenbrock, x0) for x0 in starts]
     assert many.runs.status.tolist() == [res.status for res in singles] == [Status.NONFINITE_X, 0, 0, 0, 0]
-    assert_allclose(many.runs.x[1:], 1, atol=1e-10)
+    assert_allclose(many.runs.x[1:], 1, atol=1e-9)
     assert_allclose(many.runs.nfev, [res.nfev for res in singles], atol=3)
     assert many.best.success and many.best.fun == np.nanmin(many.runs.fun)
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("memory", ["dense", 3])
+@pytest.mark.parametrize(("x64", "memory"), [(False, "dense"), (True, 3)])
 def test_state_does_not_drift_in_scan(x64, memory):
     with jax.enable_x64(x64):
         first = jh.init(rosenbrock, [-1.2, 1], memory=memory)

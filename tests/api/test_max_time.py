@@ -14,6 +14,7 @@ from objectives import rosenbrock
 import jaxhybrid as jh
 from jaxhybrid._batch import threads
 
+pytestmark = pytest.mark.tiny_solver
 X0, OPTIONS = np.full(12, -1.0), {"value_and_grad": True, "gtol": 1e-6}
 EVALUATIONS = []
 
@@ -60,6 +61,7 @@ def test_enough_time_changes_nothing_and_none_leaves_the_start(way):
     assert (res.status, res.nfev, res.fun) == (jh.Status.MAXTIME, 1, rosenbrock(X0))
 
 
+@pytest.mark.tiny_solver(False)
 def test_under_vmap_the_lanes_share_the_time():
     runs = jax.vmap(lambda x0: jh.minimize(slow, x0, max_time=0.5, **OPTIONS))(np.stack([X0, np.ones(12)]))
     assert_array_equal(runs.status, [jh.Status.MAXTIME, jh.Status.CONVERGED])

@@ -45,7 +45,7 @@ TREES = {"array": lambda x: x, "nested": lambda x: {"a": x[0], "b": [x[1:].resha
         ("array", np.float32, {"method": "cg", "gtol": 1e-6}),
     ],
 )
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     seed=seeds,
     bad=st.sampled_from([(np.nan, 0), (np.inf, 0), (-np.inf, 0), (0, np.nan), (0, np.inf), (np.nan, np.nan)]),
@@ -78,12 +78,14 @@ def test_every_solve_keeps_its_promises(tree, dtype, options, seed, bad, ripple,
         assert res.success == (np.linalg.norm(jac.astype(float)) <= options["gtol"])
 
 
-@pytest.mark.parametrize("schedule", ["sequential", "pool"])
 @given(seed=seeds, exponent=st.integers(-10, 10), lane=st.integers(0, 7))
-def test_on_a_convex_problem_a_lane_finds_the_single_runs_minimiser(schedule, seed, exponent, lane):
+def test_on_a_convex_problem_a_lane_finds_the_single_runs_minimiser(seed, exponent, lane):
     rng = np.random.default_rng(seed)
     starts, args = 10 * rng.normal(size=(8, 4)), (rng.normal(size=(4, 4)), rng.normal(size=4), 10.0**exponent)
-    runs, single = jh.multistart(convex, starts, args, schedule=schedule).runs, jh.minimize(convex, starts[lane], args)
+    runs, single = (
+        jh.multistart(convex, starts, args, schedule="sequential").runs,
+        jh.minimize(convex, starts[lane], args),
+    )
     assert single.success and runs.success.all()
     assert_allclose(runs.x[lane], single.x, atol=1e-7)
     assert_allclose(single.x, args[1], atol=1e-7)

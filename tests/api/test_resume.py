@@ -79,6 +79,7 @@ def test_the_usual_tools_store_a_state(tmp_path):
         assert_same(jh.step(fun, loaded, iterations=1000), jh.step(fun, state, iterations=1000))
 
 
+@pytest.mark.slow
 def test_a_new_process_continues_as_the_unbroken_run_would(tmp_path):
     blank, file = jh.init(fun, X0), tmp_path / "state.pickle"
     file.write_bytes(pickle.dumps(jh.step(fun, blank, iterations=10)))

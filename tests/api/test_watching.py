@@ -14,6 +14,7 @@ from objectives import primitives, rosenbrock
 import jaxhybrid as jh
 from jaxhybrid._drivers import eager as drivers
 
+pytestmark = pytest.mark.tiny_solver
 X0 = np.array([-1.2, 1.0])
 STARTS = np.array([[-1.2, 1.0], [3.0, 3.0], [0.0, 0.0]])
 
@@ -50,6 +51,7 @@ def test_a_callback_sees_each_step_and_can_stop_the_run(wrap):
     assert (res.nit, res.status, res.success) == (3, jh.Status.STOPPED, False)
 
 
+@pytest.mark.tiny_solver(False)
 def test_a_callback_stops_only_its_own_lane():
     def callback(iterate):
         return iterate.x[0] > 1.2
@@ -106,6 +108,7 @@ def test_only_watching_puts_a_host_callback_in_the_program():
         assert callbacks(solver, start, progress=True)
 
 
+@pytest.mark.tiny_solver(False)
 def test_the_history_matches_what_a_callback_sees():
     seen = []
     res = jh.minimize(rosenbrock, X0, history="x", callback=seen.append)
@@ -118,6 +121,7 @@ def test_the_history_matches_what_a_callback_sees():
     assert history.nfev[0] == 1 and np.all(np.diff(history.nfev) >= 1) and history.nfev[-1] <= res.nfev
 
 
+@pytest.mark.tiny_solver(False)
 def test_the_history_of_a_batch_is_padded():
     runs = jh.multistart(rosenbrock, STARTS, history=True, maxiter=100).runs
     assert runs.history.x is None and runs.history.fun.shape == (3, 101)
@@ -144,6 +148,7 @@ def test_numpy_data_go_to_the_device_once_and_not_for_each_step():
     assert isinstance(data[0], jax.Array) and all(each is data[0] for each in data)
 
 
+@pytest.mark.tiny_solver(False)
 def test_an_eager_history_takes_memory_for_its_steps_and_not_for_its_budget():
     def run():
         return jh.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), np.zeros(3000), history="x", memory=3, jit=False)
@@ -157,6 +162,7 @@ def test_an_eager_history_takes_memory_for_its_steps_and_not_for_its_budget():
 
 
 @pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.tiny_solver(False)
 def test_an_eager_history_holds_every_step_of_a_long_run_and_of_its_resumed_part(jit):
     weights = np.logspace(0, 3, 3000)
 

@@ -14,8 +14,6 @@ from benchmarks.lockstep import waits_per_pass
 from jaxhybrid._api import batch_call
 from jaxhybrid._arrays import sharding
 
-OPTIMISED = True
-
 
 @pytest.fixture(autouse=True)
 def _no_kernel(monkeypatch):
@@ -82,6 +80,7 @@ def test_a_step_is_one_iteration_in_every_lane():
     assert_allclose(together.x, [res.x for res in alone])
 
 
+@pytest.mark.tiny_solver
 def test_an_objective_may_have_effects():
     seen = []
 
@@ -120,6 +119,7 @@ def test_the_path_follows_the_arrays_and_not_the_default_backend(monkeypatch):
     assert not sharding.is_on_cpu(np.ones(2))
 
 
+@pytest.mark.tiny_solver
 def test_on_an_accelerator_an_eager_batch_never_visits_the_host(monkeypatch):
     monkeypatch.setattr(batch_call, "is_on_cpu", lambda arrays: False)
     monkeypatch.delattr(batch_call, "over_threads")  # which gathers the runs in NumPy

@@ -1,6 +1,8 @@
 """The transition on NumPy and in the compiled loop: one pass agrees to rounding."""
 
+import dataclasses
 import functools
+import itertools
 from unittest import mock
 
 import jax
@@ -10,11 +12,10 @@ import pytest
 import jaxhybrid as jh
 from jaxhybrid._arrays import on_numpy, xp
 from jaxhybrid._methods.tailoring import in_precision, tailor
-from jaxhybrid._solver.state import Phase
-from jaxhybrid._solver.transition import advance, initial_state, next_point
+from jaxhybrid._solver.descent.state import Phase
+from jaxhybrid._solver.descent.transition import advance, initial_state, next_point
 from jaxhybrid._util.transfers import on_host
 
-OPTIMISED = True
 N, RUNS, LONGEST = 4, 6, 120
 WEIGHTS = np.array([1.0, 3, 10, 30])
 
@@ -121,12 +122,10 @@ def compare(name, dtype, bounded, on_jax=compiled, **options):
     return {Phase(int(before.phase)) for before, differs in zip(befores, differing, strict=True) if not differs}
 
 
-KINDS = [(np.float64, False), (np.float32, True), (np.float32, False), (np.float64, True)]
 ASKING = {Phase.START, Phase.WARM_START, Phase.SEARCH}
 
 
-@pytest.mark.parametrize(("dtype", "bounded"), KINDS)
-@pytest.mark.parametrize("memory", [None, 2])
+@pytest.mark.parametrize(("dtype", "bounded", "memory"), [(np.float32, True, None), (np.float64, False, 2)])
 def test_every_phase_of_the_default(dtype, bounded, memory):
     checking = {phase for phase in Phase if Phase.NUDGE < phase < Phase.STALLED}
     assert compare("bfgs-cg", dtype, bounded, memory=memory) == ASKING | checking
@@ -137,9 +136,25 @@ def test_nudges_and_second_searches():
     assert Phase.SECOND_SEARCH in compare("h1", np.float32, False, one_operation_at_a_time, gtol=1e-5)
 
 
-@pytest.mark.parametrize(("dtype", "bounded"), KINDS)
-@pytest.mark.parametrize("name", jh.METHODS)
-def test_every_method(name, dtype, bounded):
+def parts_of(value):
+    """The classes and the functions that a method is made of."""
+    if not dataclasses.is_dataclass(value):
+        return {value} if callable(value) else set()
+    return {type(value)}.union(*(parts_of(getattr(value, field.name)) for field in dataclasses.fields(value)))
+
+
+def each_part_once():
+    """The methods that bring a new part, in one kind of run after another."""
+    seen = set()
+    kinds = itertools.cycle([(np.float32, True), (np.float64, False), (np.float32, False), (np.float64, True)])
+    for name in jh.METHODS:
+        if new := parts_of(jh.as_safeguarded(name)) - seen:
+            seen |= new
+            yield name, *next(kinds)
+
+
+@pytest.mark.parametrize(("name", "dtype", "bounded"), list(each_part_once()))
+def test_every_part(name, dtype, bounded):
     """The check is the same for all methods, so these leave it out."""
     assert compare(name, dtype, bounded, one_operation_at_a_time, gtol=1e-4) >= ASKING
 

@@ -1,6 +1,9 @@
 """Several devices and several processes. Each needs a process of its own, since JAX counts its devices once."""
 
+import pytest
 from apart import TESTS, free_address, pytest_on, run_together
+
+pytestmark = pytest.mark.slow
 
 
 def test_on_four_devices():

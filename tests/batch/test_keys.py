@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhybrid as jh
 
+pytestmark = pytest.mark.tiny_solver
 COMPILED = None
 KEY = jax.random.key(3)
 

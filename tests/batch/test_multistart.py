@@ -14,6 +14,7 @@ from objectives import distance, double_well, rosenbrock
 
 import jaxhybrid as jh
 
+pytestmark = pytest.mark.tiny_solver
 OPTIMISED = True
 SCHEDULES = ["sequential", "pool", "wide", "vmap"]
 TARGET = np.array([0.5, -1.0, 2.0, 1.5])
@@ -76,11 +77,20 @@ def test_the_schedules_agree_inside_jit():
         jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-5, atol=1e-8), first, other)
 
 
+@pytest.mark.tiny_solver(False)
 def test_the_threads_return_every_lane_in_its_place():
     targets = uniform(20_000, 2)
     many = jh.multistart(distance, np.zeros_like(targets), targets, args_axes=0)
     assert_allclose(many.runs.x, targets, atol=1e-9)
     assert many.runs.hess_inv is None and many.best.hess_inv.shape == (2, 2)
+
+
+def test_a_mesh_of_one_device():
+    """on_four_devices.py has the real ones."""
+    targets = uniform(5, 2)
+    many = jh.multistart(distance, np.zeros((1, 2)), targets, args_axes=0, mesh=jax.make_mesh((1,), ("i",)))
+    assert many.runs.x.sharding.mesh.axis_names == ("i",)
+    assert_allclose(many.runs.x, targets, atol=1e-9)
 
 
 def test_args_axes_follow_vmap():
@@ -95,6 +105,7 @@ def test_args_axes_follow_vmap():
     assert_allclose(runs.x["offset"], -1)
 
 
+@pytest.mark.tiny_solver(False)
 def test_a_box_of_starts_finds_every_minimum():
     box = jh.Box([-2.0, -2.0], [2.0, 2.0], 200, jax.random.key(0))
     starts, many = box.draw(), jh.multistart(double_well, box)

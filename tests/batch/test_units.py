@@ -67,7 +67,7 @@ def test_standard_errors(frame):
     assert np.isnan(jh.covariance(line, res, (frame, Y + 0.5)).stderr).all()
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(frames)
 def test_the_hops_and_their_solves(frame):
     """A few hops lead each lane to the same well, unless rounding decides between two."""

@@ -16,7 +16,7 @@ from benchmarks import spots
 from jaxhybrid._batch import plan, room
 from jaxhybrid._tracing.footprint import bytes_per_lane
 
-OPTIMISED = True
+pytestmark = pytest.mark.tiny_solver
 GIB = 2**30
 
 
@@ -56,13 +56,35 @@ def test_every_lane_ends_as_it_would_alone_through_the_queue_and_both_stages(sma
     assert wide.best.fun == wide.runs.fun.min() and wide.best.hess_inv.shape == (2, 2)
 
 
-def test_few_passes_are_wasted_on_stragglers():
+@pytest.mark.slow
+@pytest.mark.tiny_solver(False)
+def test_few_passes_are_wasted_on_the_stragglers_of_the_spots_benchmark():
     with jax.enable_x64(False):
         passes, runs = spots.passes_of_lanes(spots.draw(50_000, spots.DIM))
     nfev = np.asarray(runs.nfev)
     assert nfev.max() > 15 * nfev.mean()  # which is what `vmap` would waste
     assert nfev.sum() <= passes <= 3 * nfev.sum()
     assert np.mean(np.asarray(runs.success)) > 0.99
+
+
+def test_few_passes_are_wasted_on_stragglers(small_pools):
+    passes = []
+
+    def fun(x, is_hard):
+        return jnp.where(is_hard, rosenbrock(10 * x), distance(x, 0.1))
+
+    def counted(x, is_hard):
+        return fun(jax.pure_callback(count, x, x, vmap_method="expand_dims"), is_hard), jax.grad(fun)(x, is_hard)
+
+    def count(x):
+        passes.append(len(x))
+        return x
+
+    starts = np.random.default_rng(0).uniform(-2, 2, (4096, 2))
+    options = {"args_axes": 0, "value_and_grad": True, "schedule": "wide"}
+    nfev = jh.multistart(counted, starts, (np.arange(4096) % 500 == 499,), **options).runs.nfev
+    assert nfev.max() > 15 * nfev.mean()  # which is what `vmap` would waste
+    assert nfev.sum() <= sum(passes) <= 2 * nfev.sum()
 
 
 def test_the_schedule_follows_the_platform_that_is_lowered_for():

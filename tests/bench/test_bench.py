@@ -210,7 +210,7 @@ def test_resuming_a_spreadsheets_file_keeps_a_copy(first, tmp_path, stub):
         (b"0.000125", b"NaN", "column `seconds`: a solved run has a finite"),
         (b"1.5e-07", b"", "column `gnorm`: a solved run has a finite"),
         (b"wood", b"w\xf6\xf6d", "line 3 is not UTF-8"),
-        (b"format", b"PK\x03\x04", "workbook"),
+        (b"format", b"PK\x03\x04\x9c", "Save the file as"),
         (b"mine,rosenbrock", b"bfgs,rosenbrock", "line 4 repeats"),
         (b",", b" ", "no line names the columns"),
     ],

@@ -45,12 +45,11 @@ def test_continuing_format_1_marks_its_names_and_keeps_their_meaning(tmp_path, s
     assert (tmp_path / "runs.csv.1.bak").read_bytes() == FORMAT_1.read_bytes()
 
 
-@pytest.mark.parametrize("stored", [FORMAT_1.with_name("bench-format-1.csv"), FORMAT_2], ids=lambda stored: stored.stem)
-def test_continuing_a_file_leaves_its_safe_rows_as_they_are(stored, tmp_path, stub):
+def test_continuing_a_file_leaves_its_rows_as_they_are(tmp_path, stub):
     path = tmp_path / "runs.csv"
-    path.write_bytes(stored.read_bytes())
+    path.write_bytes(FORMAT_2.read_bytes())
     bench.run(["cg"], BOWL, csv=path)
-    assert path.read_bytes().startswith(codecs.BOM_UTF8 + stored.read_bytes().removeprefix(codecs.BOM_UTF8))
+    assert path.read_bytes().startswith(codecs.BOM_UTF8 + FORMAT_2.read_bytes().removeprefix(codecs.BOM_UTF8))
     assert list(tmp_path.iterdir()) == [path]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxhybrid as jh
 from jaxhybrid import bench, curvature, directions, linesearch
-from jaxhybrid.bench import _digest, _record
+from jaxhybrid.bench import _digest
 from jaxhybrid.problems import Problem
 
 BOWL = Problem("bowl", lambda x: x @ x, [[1.0, 2.0, 3.0]])
@@ -163,46 +163,13 @@ def test_a_variable_that_changes_within_a_process_gives_new_runs():
     assert before.solved and after.solved and after.nit < before.nit
 
 
-def as_format_1(path, method):
-    """A file as format 1 wrote it, whose digest held the outlines alone."""
-    method = method.replace(stopping=method.stopping.replace(gtol=1e-6, maxiter=10_000))
-    [x0] = BOWL.starts
-    digest = _digest.digest(_digest.outline(method), _digest.of_function(BOWL.fun, x0).outline, x0.tobytes())
-    path.write_text(f"{','.join(_record.COLUMNS)}\n1,mine,bowl,3,0,True,CONVERGED,34,35,0.1,0.0,0.0,,{digest}\n")
-    return path
-
-
-def test_runs_with_the_older_dense_H_stand_only_where_it_is_still_the_default(tmp_path, stub):
-    path, sizes = tmp_path / "runs.csv", [jh.problems.Problem("bowl", BOWL.fun, [np.ones(n)]) for n in (29, 30)]
-    bench.run({"mine": jh.as_safeguarded("bfgs-cg", rescaled=False)}, sizes, csv=path)
-    stub.clear()
-    with pytest.warns(UserWarning, match="kept as"), pytest.warns(UserWarning, match="made again: 1"):
-        bench.run({"mine": "bfgs-cg"}, sizes, csv=path)
-    assert len(stub) == 1 and len(bench.read_csv(tmp_path / "runs.csv.1.bak")) == 2
-
-
-def test_the_outline_of_a_method_is_that_of_format_1():
+def test_digests_are_those_that_released_files_hold():
     assert _digest.outline(jh.as_published("bfgs")) == "s6b27b4e185cb"
 
 
-@pytest.mark.parametrize("method", [jh.as_safeguarded("bfgs"), with_coefficient(lambda k: k.g @ k.y)])
-def test_format_1_runs_stand_where_its_digest_saw_the_method(method, tmp_path, stub):
-    [run] = bench.run({"mine": method}, BOWL, csv=as_format_1(tmp_path / "runs.csv", method))
-    assert (run.nit, stub) == (34, [])
-
-
-@pytest.mark.parametrize(
-    ("then", "now"),
-    [
-        (direction(0.25), direction(0.5)),
-        (data_of_the_problems_size(0.25), data_of_the_problems_size(0.5)),
-        (jh.as_safeguarded("bfgs-cg", conjugate=False, diagonal=False, rescaled=False), "bfgs-cg"),
-    ],
-)
-def test_other_format_1_runs_are_made_again(then, now, tmp_path, stub):
-    path = as_format_1(tmp_path / "runs.csv", then)
-    with pytest.warns(UserWarning, match="kept as"), pytest.warns(UserWarning, match="made again: 1"):
-        runs = bench.run({"mine": now}, BOWL, csv=path)
-    assert [run.nit for run in runs] == [5]
+def test_a_run_with_the_dense_H_of_an_earlier_release_is_not_taken_for_the_default(tmp_path, stub):
+    path = tmp_path / "runs.csv"
+    runs = bench.run({"mine": jh.as_safeguarded("bfgs-cg", rescaled=False)}, BOWL, csv=path)
+    with pytest.raises(ValueError, match="or of jaxhybrid differs"):
+        bench.run({"mine": "bfgs-cg"}, BOWL, csv=path)
     assert bench.read_csv(path) == runs
-    assert bench.read_csv(tmp_path / "runs.csv.1.bak")[0].nit == 34

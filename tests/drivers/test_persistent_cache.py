@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 PROGRAM = """
 import sys
 import jax
@@ -26,6 +28,7 @@ def hits_and_misses(folder, target):
     return done.stdout.count("/cache_hits"), done.stdout.count("/cache_misses")
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_even_for_other_numbers(tmp_path):
     hits, misses = hits_and_misses(tmp_path, 2.0)
     entries = set(tmp_path.iterdir())

@@ -19,7 +19,7 @@ from jaxhybrid._drivers import costs
 from jaxhybrid._tracing import cache
 
 COMPILED = None
-OBJECTIVE, LOOP = "jit(_packed)", "jit(_stretch)"
+OBJECTIVE, LOOP = "jit(packed)", "jit(_stretch)"
 
 
 @pytest.fixture(autouse=True)
@@ -112,6 +112,7 @@ def test_a_large_batch_is_compiled(lanes, start):
     assert "jit(run)" in found and LOOP not in found
 
 
+@pytest.mark.tiny_solver
 def test_the_errors_of_a_large_batch_are_compiled():
     runs = jh.multistart(distance, np.zeros((5000, 1)), 1.0, gtol=1e-6).runs
     with compilations() as found:
@@ -158,6 +159,7 @@ except KeyboardInterrupt:
         "multistart(fun, np.zeros((2, 100_000)), schedule='vmap'",
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_is_answered(call):
     """Each of these would run for an hour."""
     with subprocess.Popen([sys.executable, "-c", ENDLESS.format(call)], stdout=subprocess.PIPE, text=True) as process:

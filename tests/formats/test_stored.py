@@ -99,6 +99,11 @@ def test_todays_pickles_name_no_class_of_ours(others):
         jax.tree.map(assert_array_equal, again[:3], everything[:3])
 
 
+def test_a_new_record_cannot_take_over_the_name_of_a_stored_one():
+    with pytest.raises(TypeError, match="Old pickles take the name State"):
+        records.stored(type("State", (), {}))
+
+
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         records.load("State", 99, {})

@@ -112,6 +112,7 @@ def test_the_steps_of_the_differences():
     assert_allclose(solve(lambda x: x @ x, 1e12 * X0, jac=None, maxiter=0).jac, 2e12 * X0, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_workers_take_the_differences():
     calls, expected = [], solve(jac=None, maxiter=2)
     res = solve(jac=None, maxiter=2, workers=lambda fun, points: calls.append(fun) or map(fun, points))

@@ -1,4 +1,4 @@
-"""The keywords of the named methods: what each sets, and the warnings for senseless ones."""
+"""The keywords of the named methods: what each sets, and the errors for senseless ones."""
 
 import jax
 import numpy as np
@@ -44,56 +44,47 @@ def test_each_field_of_each_part_is_a_keyword(name):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: as_published("cg-broyden", sign=7), "`sign` should be 1 or -1, not 7"),
-        (lambda: as_published("mfr", rho=0.95), "`rho` should not exceed `sigma`"),
-        (lambda: as_published("mfr", c1=0.95), "`c1` should not exceed `sigma`"),
-        (lambda: as_published("bfgs-fr", wolfe=True, delta=0.5), "`delta` should not exceed `rho`"),
+        (lambda: as_published("cg-broyden", sign=7), "`sign` must be 1 or -1, not 7"),
+        (lambda: as_published("mfr", rho=0.95), "`rho` must not exceed `sigma`"),
+        (lambda: as_published("mfr", c1=0.95), "`c1` must not exceed `sigma`"),
+        (lambda: as_published("bfgs-fr", wolfe=True, delta=0.5), "`delta` must not exceed `rho`"),
         (lambda: as_published("bfgs-fr", wolfe=True, beta=0.3), "`beta` has no effect: `wolfe`"),
         (lambda: as_published("bfgs-fr", rho=0.5, beta=0.3), "`beta` has no effect: `rho`"),
         (lambda: as_published("bfgs-fr", rho=0.5, wolfe=False), "`wolfe=False` has no effect"),
-        (lambda: as_published("bfgs-fr", wolfe="no"), "`wolfe` should be True or False, not 'no'. It counts as True"),
-        (lambda: as_published("bfgs", restart="no"), "`restart` should be True or False"),
-        (lambda: as_published("bfgs", sigma=0.2, c1=0.3), "`sigma` has no effect: `c1`"),
+        (lambda: as_published("bfgs-fr", wolfe="no"), "`wolfe` must be True or False, not 'no'"),
+        (lambda: as_published("bfgs", restart="no"), "`restart` must be True or False"),
+        (lambda: as_published("bfgs", sigma=0.2, c1=0.3), "`sigma` and `c1` are the same"),
         (lambda: as_published("bfgs", sigma=0.2, search=Armijo()), "`sigma` has no effect: `search`"),
-        (lambda: as_published("bfgs", sigma=None), "`sigma` should not be None"),
-        (lambda: as_published("h1", epsilon1=0.1, gtol=0.2), "`epsilon1` has no effect: `gtol`"),
-        (lambda: as_published("wh-bfgs-cg", inverse="no"), "`inverse` should be"),
+        (lambda: as_published("bfgs", sigma=None), "`sigma` must not be None"),
+        (lambda: as_published("h1", epsilon1=0.1, gtol=0.2), "`epsilon1` and `gtol` are the same"),
+        (lambda: as_published("wh-bfgs-cg", inverse="no"), "`inverse` must be"),
         (lambda: as_safeguarded("wmmdl", mu=2, coefficient=directions.fr), "`mu` has no effect: `coefficient`"),
-        (lambda: as_safeguarded("wmmdl", coefficient=directions.MMDL), "`coefficient` should be"),
-        (lambda: as_safeguarded("bfgs", c1=0.9), "`c1` should not exceed `c2`"),
-        (lambda: as_safeguarded("bfgs", t_max=-1), "`t_max` should be positive"),
-        (lambda: as_safeguarded("bfgs", flat=2), "`flat` should be"),
-        (lambda: as_safeguarded("bfgs", stopping=1e-6), "`stopping` should be"),
-        (lambda: as_safeguarded("bfgs", safeguarded=None), "`safeguarded` should be .* It counts as False"),
-        (lambda: as_safeguarded("bfgs-cg", adaptive="no"), "`adaptive` should be"),
-        (lambda: as_safeguarded("qn-sd", adaptive="no"), "`adaptive` should be"),
-        (lambda: as_safeguarded("h1", adaptive="no"), "`adaptive` should be"),
-        (lambda: as_safeguarded("cg", theta="1"), "`theta` should be a number"),
+        (lambda: as_safeguarded("wmmdl", coefficient=directions.MMDL), "`coefficient` must be"),
+        (lambda: as_safeguarded("bfgs", c1=0.9), "`c1` must not exceed `c2`"),
+        (lambda: as_safeguarded("bfgs", t_max=-1), "`t_max` must be positive"),
+        (lambda: as_safeguarded("bfgs", flat=2), "`flat` must be"),
+        (lambda: as_safeguarded("bfgs", stopping=1e-6), "`stopping` must be"),
+        (lambda: as_safeguarded("bfgs", safeguarded=None), "`safeguarded` must not be None"),
+        (lambda: as_safeguarded("bfgs-cg", adaptive="no"), "`adaptive` must be"),
+        (lambda: as_safeguarded("qn-sd", adaptive="no"), "`adaptive` must be"),
+        (lambda: as_safeguarded("h1", adaptive="no"), "`adaptive` must be"),
+        (lambda: as_safeguarded("cg", theta="1"), "`theta` must be a number"),
         (lambda: as_safeguarded("cg", conjugate=True), "`conjugate` has no effect"),
         (lambda: as_safeguarded("dfp", diagonal=True), "`diagonal` has no effect"),
-        (lambda: curvature.LimitedMemory(2.5), "`pairs` should be a whole number"),
-        (lambda: curvature.LimitedMemory(conjugate="no"), "`conjugate` should be"),
-        (lambda: curvature.Broyden(scaled="no"), "`scaled` should be"),
-        (lambda: curvature.Dense(0.5), "`member` should be"),
-        (lambda: directions.Hybrid(0.5, 0.5), "`term` should be"),
-        (lambda: directions.Restarting(directions.QuasiNewton), "`rule` should be"),
-        (lambda: linesearch.Wolfe(strong="no"), "`strong` should be"),
-        (lambda: linesearch.FromDecrease("no"), "`newton` should be"),
-        (lambda: Armijo(0.5), "`first_step` should be"),
+        (lambda: curvature.LimitedMemory(2.5), "`pairs` must be a positive integer"),
+        (lambda: curvature.LimitedMemory(conjugate="no"), "`conjugate` must be"),
+        (lambda: curvature.Broyden(scaled="no"), "`scaled` must be"),
+        (lambda: curvature.Dense(0.5), "`member` must be"),
+        (lambda: directions.Hybrid(0.5, 0.5), "`term` must be"),
+        (lambda: directions.Restarting(directions.QuasiNewton), "`rule` must be"),
+        (lambda: linesearch.Wolfe(strong="no"), "`strong` must be"),
+        (lambda: linesearch.FromDecrease("no"), "`newton` must be"),
+        (lambda: Armijo(0.5), "`first_step` must be"),
     ],
 )
-def test_a_senseless_setting_warns_once_at_the_callers_line(build, message):
-    with pytest.warns(UserWarning, match=message) as caught:
+def test_a_senseless_setting_is_refused_by_the_name_that_it_was_given(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
         build()
-    assert [warning.filename for warning in caught] == [__file__]
-
-
-@pytest.mark.filterwarnings("ignore:`")
-def test_a_senseless_setting_keeps_its_meaning():
-    assert as_published("cg-broyden", sign=7).direction.term.sign == 7
-    assert as_published("bfgs", sigma=0.2, c1=0.3).search.c1 == 0.3
-    assert as_published("bfgs-fr", wolfe="no", beta=7) == as_published("bfgs-fr", wolfe=True)
-    assert as_safeguarded("bfgs-cg", adaptive="no").direction.adaptive
 
 
 def test_other_spellings_of_flags_and_counts_give_the_same_structure():
@@ -116,5 +107,5 @@ def test_rtol_replaces_a_papers_gtol():
 def test_a_papers_words_do_not_outlast_its_call():
     with pytest.raises(ValueError, match="`rho`"):
         as_published("mfr", rho=2)
-    with pytest.warns(UserWarning, match="`c1` should not exceed `c2`"):
+    with pytest.raises(ValueError, match="`c1` must not exceed `c2`"):
         Bisection(c1=0.95)

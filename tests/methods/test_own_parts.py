@@ -69,5 +69,5 @@ def test_memory_does_not_replace_a_model_in_silence():
         is_dense = False
 
     method = jh.Method(QuasiNewton(), Undeclared())
-    with pytest.warns(UserWarning, match="`memory=3` replaces the method's `Undeclared`"):
+    with pytest.raises(ValueError, match="`memory=3` asks for a built-in model, not the method's `Undeclared`"):
         jax.eval_shape(lambda: jh.minimize(rosenbrock, X0, method=method, memory=3, gtol=1e-6))

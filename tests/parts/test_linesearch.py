@@ -102,11 +102,9 @@ def test_armijo_takes_the_longest_acceptable_step_of_its_sequence():
 
 
 def test_bisection_doubles_and_then_bisects():
-    # Acceptable steps are 1 − c2 = 0.55 ≤ t ≤ 2(1 − c1) = 1.2, and at c1 = 0.7 only those up to 0.6.
+    # Acceptable steps are 1 − c2 = 0.55 ≤ t ≤ 2(1 − c1) = 1.2; with the second constants 0.35 ≤ t ≤ 0.8.
     assert drive(Bisection(c1=0.4, c2=0.45), parabola, 0.125).trials == [0.125, 0.25, 0.5, 1]
-    with pytest.warns(UserWarning, match="should not exceed"):
-        crossed = Bisection(c1=0.7, c2=0.45)
-    assert drive(crossed, parabola, 0.5).trials == [0.5, 1, 0.75, 0.625, 0.5625]
+    assert drive(Bisection(c1=0.6, c2=0.65), parabola, 5.0).trials == [5, 2.5, 1.25, 0.625]
 
 
 @pytest.mark.parametrize("name", ["cubic", *WOLFE])

@@ -100,7 +100,13 @@ def check_the_recipes(page):
     assert_allclose(np.asarray(page.inside)[[0, -1]], ends, atol=2)  # the spacing of the grid
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(read(page))], ids=lambda page: page.name)
+def with_blocks():
+    """Each page but the tutorial compiles several whole examples."""
+    for page in (page for page in PAGES if blocks(read(page))):
+        yield pytest.param(page, id=page.name, marks=() if page.name == "tutorial.md" else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", list(with_blocks()))
 def test_the_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     before = dict(jax.config.values)

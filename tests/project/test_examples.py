@@ -32,6 +32,7 @@ def picture(tmp_path):
     assert plt.imread(path)[..., :3].std() > 0.05
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     difference, minima = example("demo").main(starts=48)
     assert difference < 1e-7
@@ -42,6 +43,7 @@ def test_demo(capsys):
     assert capsys.readouterr().out.count("s to compile") == 2
 
 
+@pytest.mark.slow
 def test_demo_imports_nothing_optional_but_scikit_learn():
     absent = ["matplotlib", "tqdm", "flax", "equinox", "optimistix", "pandas"]
     code = f"import runpy, sys; sys.modules.update(dict.fromkeys({absent})); runpy.run_path(sys.argv[1])"
@@ -49,6 +51,7 @@ def test_demo_imports_nothing_optional_but_scikit_learn():
     assert done.returncode == 0, done.stderr.decode()
 
 
+@pytest.mark.slow
 def test_flax_nnx(nnx, picture):
     flax_nnx = example("flax_nnx")
     with jax.enable_x64(False):
@@ -58,6 +61,7 @@ def test_flax_nnx(nnx, picture):
     assert accuracy > 0.93
 
 
+@pytest.mark.slow
 def test_equinox_model(picture):
     equinox_model = example("equinox_model")
     with jax.enable_x64(False):
@@ -76,6 +80,7 @@ def test_maximum_likelihood(picture):
     assert_allclose(errors, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_bounded_likelihood():
     """Against SciPy's L-BFGS-B and statsmodels' differences, on the likelihood with its whole covariance matrix."""
     bounded = example("bounded_likelihood")
@@ -108,6 +113,7 @@ def test_bounded_likelihood():
     assert_allclose(draws[on_bound] / units, by_scipy(bounded.simulate(res.x, design, 100)[on_bound]), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_tune_regularisation(picture):
     tune = example("tune_regularisation")
     res = tune.main(picture, features=10)
@@ -124,6 +130,7 @@ def test_tune_regularisation(picture):
     assert_allclose(res.fun, expected.fun, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_spots(picture):
     """The errors are right if the estimates scatter about the truth by just that much."""
     spots = example("spots")
@@ -144,6 +151,7 @@ def test_plots(picture):
 
 
 @jax.numpy_rank_promotion("allow")
+@pytest.mark.slow
 def test_pinn(picture):
     """A fixed number of iterations, so that the outcome does not depend on the machine's speed."""
     sizes = {"hidden": (8, 8), "count": 400, "adam_steps": 50, "nu": 0.1}
@@ -153,6 +161,7 @@ def test_pinn(picture):
     assert all(ours[-1, 2] < theirs[-1, 2] < theirs[0, 2] for (theirs,) in peers)
 
 
+@pytest.mark.slow
 def test_the_training_loop_of_numpyro():
     loops = example("training_loops")
     features, y = loops.data()
@@ -162,6 +171,7 @@ def test_the_training_loop_of_numpyro():
     assert_allclose(loops.past_a_nan(), 0.048, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_training_loop_of_flax(nnx):
     loops = example("training_loops")
     features, y = loops.data()

@@ -28,6 +28,7 @@ def rows():
     return {name: rest for name, *rest in cells}
 
 
+@pytest.mark.slow
 def test_it_checks_and_times_without_a_missing_peer_and_leaves_the_manual_alone(page, monkeypatch):
     find_spec = importlib.util.find_spec
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "optax" else find_spec(name))

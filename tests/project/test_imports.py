@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -50,6 +51,14 @@ def test_each_part_imports_only_from_below(part):
 def test_the_solver_knows_nothing_of_tracing():
     for file in (PACKAGE / "_solver").rglob("*.py"):
         assert "_tracing" not in imported(file.read_text(encoding="utf-8")), file
+
+
+@pytest.mark.parametrize("part", ["_drivers", "_batch", "_sensitivity"])
+def test_the_drivers_know_only_the_protocol(part):
+    for file in (PACKAGE / part).rglob("*.py"):
+        source = file.read_text(encoding="utf-8")
+        assert not {"_methods", "directions", "curvature", "linesearch"} & set(imported(source)), file
+        assert set(re.findall(r"jaxhybrid\._solver\W+(\w+)", source)) <= {"protocol", "status"}, file
 
 
 def test_each_way_to_import_upwards_is_noticed():

@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxhybrid as jh
+from jaxhybrid._formats import records
 
 NAN, INF = np.nan, np.inf
 A = np.array([[4.0, 1.0, 0.5], [1.0, 3.0, -1.0], [0.5, -1.0, 2.0]])
@@ -227,7 +228,7 @@ def test_a_mistaken_call_names_its_cause(call, error, words):
         call()
 
 
-def test_it_prints_a_table_and_stays_a_pair():
+def test_it_prints_a_table_also_after_jit_or_a_file():
     def nll(p, shift):
         return jnp.sum((p["slopes"] - shift) ** 2) / 8 + 50 * (p["level"] - 1.5) ** 2
 
@@ -235,10 +236,9 @@ def test_it_prints_a_table_and_stays_a_pair():
     cov = jh.covariance(nll, jh.minimize(nll, x0, 3.0), 3.0)
     rows = [["level", "1.5", "0.1"], ["slopes[0]", "3", "2"], ["slopes[1]", "3", "2"], ["unused", "1", "inf"]]
     assert [line.split() for line in str(cov).splitlines()] == [["estimate", "std.", "error"], *rows]
-    matrix, stderr = cov
-    assert len(jax.tree.leaves(cov)) == 4 and matrix is cov.matrix and stderr is cov.stderr
-    for copy in (jax.device_get(cov), pickle.loads(pickle.dumps(cov))):
-        assert [line.split() for line in str(copy).splitlines()[1:]] == [row[::2] for row in rows]
+    assert str(jax.jit(lambda cov: cov)(cov)) == str(pickle.loads(pickle.dumps(cov))) == str(cov)
+    in_format_3 = records.load("Covariance", 3, {"matrix": cov.matrix, "stderr": cov.stderr})
+    assert [line.split() for line in str(in_format_3).splitlines()[1:]] == [row[::2] for row in rows]
 
     runs = jh.multistart(nll, jax.tree.map(lambda leaf: leaf[None], x0), shifts, args_axes=0).runs
     assert [line.split() for line in str(jh.covariance(nll, runs, shifts, args_axes=0)).splitlines()[2:]] == rows

@@ -42,6 +42,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.tiny_solver
 def test_x_fun_and_aux_in_every_mode(transform):
     transform = TRANSFORMS[transform]
     assert_allclose(transform(solution)(1.0), transform(closed_form)(1.0), rtol=1e-8)
@@ -162,6 +163,7 @@ def test_through_the_best_of_a_multistart_with_a_failed_lane():
     assert_allclose(rev(best)(0.5), (1, 1), rtol=1e-8)
 
 
+@pytest.mark.tiny_solver
 def test_through_lanes_with_their_own_data():
     def fitted(t):
         return jh.multistart(shrunk, jnp.zeros(3), t, args_axes=0, has_aux=True).runs.x
@@ -225,6 +227,7 @@ def test_a_solve_within_an_objective():
     assert_allclose(res.x, 3, rtol=1e-6)
 
 
+@pytest.mark.tiny_solver
 def test_who_does_not_differentiate_needs_no_second_derivative():
     def fun(x, t):
         both = jax.ShapeDtypeStruct((2,), x.dtype)

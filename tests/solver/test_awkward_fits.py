@@ -215,7 +215,7 @@ def cubic(p, t):
     return p[0] + p[1] * t + p[2] * t**2 + p[3] * t**3
 
 
-def close_fits(model, t, truth, start, scatter, units, dtype, fits=40):
+def close_fits(model, t, truth, start, scatter, units, dtype, fits=40, jit=False):
     """How many of the fits came as low as the truth does, and how many of those succeeded."""
     reached = succeeded = 0
 
@@ -224,7 +224,7 @@ def close_fits(model, t, truth, start, scatter, units, dtype, fits=40):
 
     for rng in map(np.random.default_rng, range(fits)):
         y = np.asarray(model(np.array(truth), t) + scatter * rng.normal(size=t.size), dtype)
-        res = jh.minimize(squares, (start * rng.uniform(0.9, 1.1, len(start))).astype(dtype), (y,), jit=False)
+        res = jh.minimize(squares, (start * rng.uniform(0.9, 1.1, len(start))).astype(dtype), (y,), jit=jit)
         at_minimum = res.fun <= squares(np.array(truth, dtype), y) + 1e-10 * units
         reached, succeeded = reached + bool(at_minimum), succeeded + bool(at_minimum & res.success)
     return reached, succeeded
@@ -247,5 +247,5 @@ def test_an_ill_conditioned_fit_to_exact_data_succeeds(dtype):
 def test_a_far_start_in_small_units_does_not_inflate_the_sizes(dtype):
     """Sizes that were taken from the fall of f would be 30 times too large, and so would the probes."""
     start = np.array([50, 150, -100, 1, 2])
-    reached, succeeded = close_fits(two_decays, TIMES, DECAYS, start, 1e-3, 1e-4, dtype, fits=24)
+    reached, succeeded = close_fits(two_decays, TIMES, DECAYS, start, 1e-3, 1e-4, dtype, fits=24, jit=True)
     assert reached >= 12 and succeeded >= (0.4 if dtype == "float32" else 1) * reached

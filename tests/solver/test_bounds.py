@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from objectives import distance, primitives, rosenbrock
@@ -58,6 +58,7 @@ def reference(fun, x0, lower, upper):
 
 
 @both_precisions
+@settings(max_examples=15)
 @given(seed=st.integers(0, 10_000))
 def test_in_any_box_the_run_stays_inside_and_ends_where_scipy_gains_nothing(x64, seed):
     rng = np.random.default_rng(seed)

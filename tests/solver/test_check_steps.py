@@ -6,12 +6,13 @@ from made_up import changed, with_fields
 
 from jaxhybrid._arrays import on_numpy
 from jaxhybrid._methods.tailoring import tailor
-from jaxhybrid._solver.check import doubt, probes, rule, scouts, stall, survey
-from jaxhybrid._solver.check.scales import measure
-from jaxhybrid._solver.scratch import Ray
-from jaxhybrid._solver.state import Phase, Point
-from jaxhybrid._solver.status import Reason
-from jaxhybrid._solver.transition import initial_state
+from jaxhybrid._solver.descent import unbounded
+from jaxhybrid._solver.descent.check import doubt, probes, rule, scouts, stall, survey
+from jaxhybrid._solver.descent.check.scales import measure
+from jaxhybrid._solver.descent.scratch import Ray
+from jaxhybrid._solver.descent.state import Phase, Point
+from jaxhybrid._solver.descent.transition import initial_state
+from jaxhybrid._solver.status import Reason, Status
 
 EPS = 2.0**-52
 METHOD = tailor("bfgs", 2, np.float64, EPS)
@@ -237,3 +238,10 @@ def test_an_unknown_that_f_hardly_feels_is_on_a_plateau(fields, asks_with_long_m
     stiff = scouts.SoftDirection(ray=np.ones(2), stretch=np.zeros(2))
     findings = doubt.with_doubt(EPS, state, by(state), stiff).findings
     assert (findings.move.any() and not findings.begins_short) == asks_with_long_moves
+
+
+@pytest.mark.parametrize(("extent_fall", "is_unbounded"), [(1e19, True), (1e12, False)])
+def test_a_fall_that_took_a_vast_growth_of_x_is_no_sign_of_an_unbounded_f(extent_fall, is_unbounded):
+    far = {"x": [1e20, 1], "f_fall": 1.1, "extent_fall": extent_fall, "status": Status.NO_PROGRESS}
+    state = unbounded.with_fall_marked(METHOD.stopping, made_up(**far), x_before=np.array([9e19, 1]))
+    assert unbounded.is_unbounded(EPS, state) == is_unbounded

@@ -12,7 +12,7 @@ from objectives import rosenbrock
 
 import jaxhybrid as jh
 from benchmarks.models import problem
-from jaxhybrid._solver.check import opinion
+from jaxhybrid._solver.descent.check import opinion
 
 ZEROS = np.zeros(3)
 LOWEST = 1 - 4 / 27

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxhybrid as jh
 from benchmarks.models import MODELS, problem
-from jaxhybrid._solver.check import doubt
+from jaxhybrid._solver.descent.check import doubt
 
 
 def test_an_unknown_on_a_plateau_is_searched_before_success():

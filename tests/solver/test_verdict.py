@@ -6,10 +6,10 @@ from made_up import with_fields
 
 from jaxhybrid._arrays import on_numpy
 from jaxhybrid._methods.tailoring import tailor
-from jaxhybrid._solver.check.scales import measure
-from jaxhybrid._solver.check.verdict import verdict
+from jaxhybrid._solver.descent.check.scales import measure
+from jaxhybrid._solver.descent.check.verdict import verdict
+from jaxhybrid._solver.descent.transition import initial_state
 from jaxhybrid._solver.status import Reason
-from jaxhybrid._solver.transition import initial_state
 
 # An ordinary minimum in float32, at x = 1.
 MINIMUM = {"f": 1.0, "drop": 9.0, "slope": 1e-5, "gain": 1e-9, "unexplored": 1e-7, "step": 1e-5, "steepest": 1.0}

@@ -154,21 +154,28 @@ def test_a_custom_rule_that_has_changed():
         assert_allclose(jax.grad(lambda t: jh.minimize(lambda x: (x - same(t)) ** 2, 0.0, **QUICK).x)(1.0), factor)
 
 
-def test_host_callbacks_are_told_apart_by_what_they_hold():
-    def make(target, seen):
-        def fun(x):
-            jax.debug.callback(lambda x: seen.append(x), x)
-            return jax.pure_callback(lambda x: np.float32([(x - target) ** 2, 2 * (x - target)]), jnp.zeros(2), x)
+def test_host_callbacks_are_told_apart_by_identity_and_by_how_they_are_called():
+    @dataclasses.dataclass(unsafe_hash=True)
+    class Host:
+        """Any two of these are equal."""
 
-        return lambda x: tuple(fun(x))
+        seen: list = dataclasses.field(compare=False)
 
-    first, second = [], []
-    for target, seen, new in ((1.0, first, True), (1.0, first, False), (2.0, first, True), (2.0, second, True)):
-        seen.clear()
+        def __call__(self, x, target):
+            self.seen.append(x)
+            return np.float32([(x - target) ** 2, 2 * (x - target)])
+
+    def solved(callback):
         with compilations() as compiled:
-            res = jh.minimize(make(target, seen), 0.0, value_and_grad=True, gtol=1e-5)
-        assert_allclose(res.x, target)
-        assert len(seen) == res.nfev and bool(compiled) == new
+            res = jh.minimize(lambda x: tuple(callback(x)), 0.0, value_and_grad=True, gtol=1e-5)
+        assert_allclose(res.x, 2)
+        return res.nfev, bool(compiled)
+
+    first, second = Host([]), Host([])
+    for host, is_new in ((first, True), (first, False), (second, True)):
+        first.seen, second.seen = [], []
+        assert solved(lambda x, host=host: jax.pure_callback(host, jnp.zeros(2), x, 2.0)) == (len(host.seen), is_new)
+    assert solved(lambda x: jax.pure_callback(first, jnp.zeros(2), x, target=2.0))[1]
 
 
 COUNT_MAPS = """
@@ -186,6 +193,7 @@ for power in range(1, 7):
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
+@pytest.mark.slow
 def test_the_cache_frees_what_it_drops():
     """In a process of its own: here, what earlier tests left is freed meanwhile, and spoils the count."""
     done = subprocess.run([sys.executable, "-c", COUNT_MAPS], capture_output=True, text=True, timeout=300)
@@ -289,6 +297,7 @@ def test_a_history_under_debug_nans():
     assert res.success and np.isfinite(res.history.x).all()
 
 
+@pytest.mark.tiny_solver
 def test_export_with_a_symbolic_length_of_data():
     data = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows"), jnp.float32)
     exported = jax.export.export(jax.jit(lambda y: jh.minimize(distance, 0.0, y).x))(data)

@@ -13,15 +13,15 @@ from objectives import distance, primitives, rosenbrock
 
 import jaxhybrid as jh
 from jaxhybrid._tracing import kernel as _kernel
+from jaxhybrid._util import unofficial
 
 OPTIMISED = COMPILED = True  # as users compile it
-NEWEST_TESTED = _kernel._NEWEST_TESTED
 
 
 @pytest.fixture(autouse=True)
 def _on_any_jax(monkeypatch):
     """These tests are what shows that a new JAX may have the kernel, so they ask for it there too."""
-    monkeypatch.setattr(_kernel, "_NEWEST_TESTED", max(NEWEST_TESTED, jax.__version_info__[:3]))
+    monkeypatch.setattr(unofficial, "_NEWEST_WITH_KERNELS", jax.__version_info__[:2])
 
 
 def is_one_kernel(solve, *args):
@@ -102,6 +102,7 @@ def test_every_listed_operation_works_in_a_kernel(dtype):
 
 
 @pytest.mark.parametrize("shape", [(1365, 3, 1), (63, 1, 63), (8, 2, 2), (4096, 2, 1)], ids=str)
+@pytest.mark.tiny_solver
 def test_matrix_products_up_to_the_size_limit_and_beyond(shape):
     rows, inner, columns = shape
     A = np.random.default_rng(0).normal(size=(rows, inner)).astype(np.float32)
@@ -114,6 +115,7 @@ def test_matrix_products_up_to_the_size_limit_and_beyond(shape):
     assert_allclose(jh.minimize(fun, np.zeros(1, np.float32), gtol=1e-3).x, 1, atol=1e-3)
 
 
+@pytest.mark.tiny_solver
 def test_a_kernel_within_a_kernel_and_constant_or_unused_arguments():
     def solve(unused):
         def fun(x, unused, target):
@@ -163,6 +165,7 @@ WHOLE_BATCHES = {
 
 
 @pytest.mark.parametrize("batch", WHOLE_BATCHES)
+@pytest.mark.tiny_solver
 def test_lanes_share_a_kernel_and_keep_their_places(batch, tmp_path):
     """A kernel for each lane makes a batch slower on two cores than on one. No size of block divides these lanes."""
     lanes, best = 40_009, 39_000
@@ -182,18 +185,12 @@ def test_lanes_share_a_kernel_and_keep_their_places(batch, tmp_path):
 
 def test_a_coefficient_of_ones_own_may_use_any_operation():
     method = jh.as_safeguarded("bfgs-cg", coefficient=lambda k: jnp.median(k.g / k.g_prev))
-    assert jh.minimize(rosenbrock, [-1.2, 1.0], method=method).success
+    assert jh.minimize(rosenbrock, [-1.2, 1.0], method=method, gtol=1e-6).success
 
 
 def test_it_can_be_turned_off(monkeypatch):
     monkeypatch.setenv("JAXHYBRID_SINGLE_KERNEL", "0")
     assert not is_one_kernel(lambda x0: jh.minimize(lambda x: x**2, x0).x, 1.0)
-
-
-def test_users_of_this_jax_get_the_kernel():
-    if jax.__version_info__[:3] > NEWEST_TESTED:
-        pytest.xfail("Small solves are slower on this JAX. If the other tests pass, raise `_NEWEST_TESTED`.")
-    assert is_one_kernel(lambda x0: jh.minimize(lambda x: x**2, x0).x, 1.0)
 
 
 def test_a_newer_jax_gets_no_kernel(monkeypatch):

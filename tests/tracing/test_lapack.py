@@ -18,6 +18,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 def test_no_batch_hangs():
     run_together([pytest_on("tracing/may_hang.py")], 600)
 

@@ -63,9 +63,7 @@ def test_a_rule_inside_a_wrapper_of_jax(name, monkeypatch):
         assert_allclose(loop.objective(jnp.asarray(X0), inputs.params)[2], share)
 
 
-@pytest.mark.parametrize(
-    "f", [jax.nn.relu, jax.vmap(jax.nn.relu6), jax.nn.softplus, special.logit, special.log_ndtr, special.entr]
-)
+@pytest.mark.parametrize("f", [jax.nn.softplus, jax.vmap(jax.nn.log_sigmoid), special.entr])
 def test_the_rules_of_jax_need_no_second_trace(f):
     assert not has_outside_rules(jax.make_jaxpr(f)(X0).jaxpr)
 

@@ -96,9 +96,11 @@ def test_an_operation_with_a_setting_that_cannot_be_compared():
         assert_allclose(solution(lambda x: distance(x, read.bind(dial=dial))), dial.value)
 
 
+POLICY = jax.checkpoint_policies.save_only_these_names("a")
+
+
 def with_policy(x, a):
-    policy = jax.checkpoint_policies.save_only_these_names("a")
-    return jax.checkpoint(lambda x: distance(checkpoint_name(x, "a"), a), policy=policy)(x)
+    return jax.checkpoint(lambda x: distance(checkpoint_name(x, "a"), a), policy=POLICY)(x)
 
 
 def with_root(x, a):

@@ -23,7 +23,13 @@ SOLVES = {
 }
 
 
-@pytest.mark.parametrize("way", SOLVES)
+def ways(*names):
+    """`step` has only the real solver, which so gets its test too."""
+    cases = [pytest.param(name, marks=pytest.mark.tiny_solver(name != "step")) for name in names]
+    return pytest.mark.parametrize("way", cases)
+
+
+@ways(*SOLVES)
 def test_a_check_in_the_objective_is_reported(way):
     def solve(limit):
         def fun(x):
@@ -58,7 +64,7 @@ def test_nan_checks_see_the_objective_alone():
     assert "log" in checked(-2.0)[0].get()
 
 
-@pytest.mark.parametrize("way", ["minimize", "step", "multistart"])
+@ways("minimize", "step", "multistart")
 def test_named_axes(way):
     def lane(weight):
         fun = lambda x: distance(x, lax.axis_index("i") + lax.pmean(weight, "i"))  # noqa: E731
@@ -67,7 +73,7 @@ def test_named_axes(way):
     assert_allclose(jax.vmap(lane, axis_name="i")(jnp.array([10.0, 20, 60]))[:, 0], [30, 31, 32])
 
 
-@pytest.mark.parametrize("way", ["multistart", "callback"])
+@ways("multistart", "callback")
 def test_a_named_axis_is_the_only_thing_that_differs_between_lanes(way):
     solve = SOLVES.get(way, lambda fun, x0: jh.minimize(fun, x0, callback=lambda it: False, **QUICK).x)
     lane = lambda: solve(lambda x: distance(x, lax.axis_index("i")), jnp.ones(2) / 2)  # noqa: E731
@@ -85,7 +91,7 @@ def test_float64_that_is_on_only_around_the_solve():
         assert_allclose(jax.vmap(solve)(jnp.array([1.0, 2])), [1e-10, 2e-10], rtol=1e-4)
 
 
-@pytest.mark.parametrize("way", SOLVES)
+@ways(*SOLVES)
 def test_a_ref_is_read_as_it_is_at_each_call(way):
     target = jax.new_ref(jnp.array([1.0, 2]))
     for _ in range(2):
@@ -93,6 +99,7 @@ def test_a_ref_is_read_as_it_is_at_each_call(way):
         target[...] += 5
 
 
+@pytest.mark.tiny_solver
 def test_a_ref_under_jit_with_errors_and_derivatives():
     def fitted(weight, target):
         fun = lambda x: distance(x, weight * target[...]) * 2  # noqa: E731
@@ -103,6 +110,7 @@ def test_a_ref_under_jit_with_errors_and_derivatives():
     assert_allclose([x, slope, *stderr], [6, 2, 0.5, 0.5])
 
 
+@pytest.mark.tiny_solver
 def test_an_objective_may_count_its_calls_in_a_ref():
     calls = jax.new_ref(jnp.int32(0))
 

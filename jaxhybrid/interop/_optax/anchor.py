@@ -5,9 +5,9 @@ from jax import Array, lax
 
 from jaxhybrid._arrays import dot, norm
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver.bounds import confined
-from jaxhybrid._solver.state import Phase, State, search_along
-from jaxhybrid._solver.transition import initial_state
+from jaxhybrid._solver.descent.bounds import confined
+from jaxhybrid._solver.descent.state import Phase, State, search_along
+from jaxhybrid._solver.descent.transition import initial_state
 
 # A value and gradient that changed by less than this share were merely computed again, or rounded.
 _SLIGHT = 1e-2

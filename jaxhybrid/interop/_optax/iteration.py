@@ -8,9 +8,9 @@ from jax import Array, lax
 from jaxhybrid._drivers.loop import Loop
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import in_precision
-from jaxhybrid._solver.bounds import clipped
-from jaxhybrid._solver.state import Phase, State
-from jaxhybrid._solver.transition import advance, next_point
+from jaxhybrid._solver.descent.bounds import clipped
+from jaxhybrid._solver.descent.state import Phase, State
+from jaxhybrid._solver.descent.transition import advance, next_point
 from jaxhybrid._tracing.layout import conjugate
 from jaxhybrid._tracing.limits import Limits
 from jaxhybrid.interop._optax.anchor import anchor

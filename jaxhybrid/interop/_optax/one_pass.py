@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxhybrid._arrays import dot, floats_of, largest
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import in_precision
-from jaxhybrid._solver.state import State
-from jaxhybrid._solver.transition import advance, next_point
+from jaxhybrid._solver.descent.state import State
+from jaxhybrid._solver.descent.transition import advance, next_point
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import Limits
 from jaxhybrid.interop._optax.anchor import anchor

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,15 @@ from jaxhybrid._api.call import prepare_call
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._arrays import Number
 from jaxhybrid._arrays.sharding import is_split
-from jaxhybrid._drivers.inverse_hessian import model_of_state
 from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
 from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._methods.inverse_hessian import model_of_state
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import own_key
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._methods.tailoring import Memory, in_precision, refuse_published, tailor
-from jaxhybrid._solver.transition import initial_state
+from jaxhybrid._solver.descent.solver import Descent
+from jaxhybrid._solver.descent.transition import initial_state
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid.interop._optax.iteration import iterate
 from jaxhybrid.interop._optax.links import refuse_additions
@@ -138,7 +139,8 @@ def as_optax(
             fun = lambda boxed, keywords: value_fn(boxed["params"], **keywords)  # noqa: E731
             args, options = (_keywords_of(value_fn, extra_args),), Options(method=endless, memory=memory)
             loop, inputs = prepare_call(fun, layout, given.params, args, options, H=solver.H)
-            steps, new = loop.objective.compiled(iterate, loop)(inputs.method, inputs.params, state, given, limits)
+            fitted = cast(Descent, inputs.solver).method
+            steps, new = loop.objective.compiled(iterate, loop)(fitted, inputs.params, state, given, limits)
         return tree_of(layout, steps), new._replace(grad=tree_of(layout, new.grad))
 
     return optax.GradientTransformationExtraArgs(init, update)

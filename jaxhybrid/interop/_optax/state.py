@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhybrid._formats.records import stored
 from jaxhybrid._formats.templates import upgraded
-from jaxhybrid._solver.state import Phase, State
+from jaxhybrid._solver.descent.state import Phase, State
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import Limits, limits_of
 from jaxhybrid.interop._optax.landing import step_within

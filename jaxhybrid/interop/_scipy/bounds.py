@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxhybrid._arrays import on_numpy
-from jaxhybrid._solver.bounds import Bounds
+from jaxhybrid._solver.descent.bounds import Bounds
 from jaxhybrid._tracing.limits import refuse_empty, refuse_nan
 
 _FORMS = "a `scipy.optimize.Bounds`, or one (min, max) pair for each unknown with None for a side that is open"

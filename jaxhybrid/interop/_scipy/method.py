@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhybrid._drivers.inverse_hessian import model_of
 from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._methods.inverse_hessian import model_of
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import Memory, refuse_published, tailor
 from jaxhybrid._solver.status import Status, message

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhybrid._solver.bounds import Bounds
+from jaxhybrid._solver.descent.bounds import Bounds
 from jaxhybrid.interop._scipy.bounds import neighbours
 
 _EPS64, _EPS32 = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhybrid._drivers.inverse_hessian import checked_hess_inv0
+from jaxhybrid._methods.inverse_hessian import checked_hess_inv0
 from jaxhybrid._methods.method import Method
 
 _SCIPYS_C2 = 0.9

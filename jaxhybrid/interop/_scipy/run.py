@@ -1,21 +1,20 @@
 """A run on an objective that cannot be traced: Python drives the transition."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhybrid._arrays import on_numpy
-from jaxhybrid._drivers.inverse_hessian import first_curvature
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import own_key
-from jaxhybrid._methods.tailoring import in_precision
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.solver import Descent
+from jaxhybrid._solver.descent.state import State
+from jaxhybrid._solver.protocol import Start
 from jaxhybrid._solver.status import Status
-from jaxhybrid._solver.transition import advance, initial_state, next_point
 from jaxhybrid._tracing.cache import jitted
 from jaxhybrid._util.transfers import on_host
 from jaxhybrid.interop._scipy.bounds import is_unlimited
@@ -43,13 +42,15 @@ def run(
     limits = None if is_unlimited(box := objective.box) else (box.lower, box.upper)
     with jax.enable_x64(True):
         own = own_key(x.size, np.float64, method, getattr(hess_inv0, "model", None))
-    transition = _Compiled(own) if own else _OnNumPy()
-    method, state = transition.start(method, x, hess_inv0, limits)
+    call = functools.partial(_compiled, own) if own else _on_numpy
+    solver, state = call(_begin, *on_host((Descent(method), x, hess_inv0, limits)))
     point = None
     while True:
         # A trial that overflowed is too far, and the objective need not see it.
         f, g = objective(x) if point is None or np.isfinite(x).all() else (np.nan, x)
-        state, ahead, nit, status = transition.advance(method, state, x, f, g)
+        state, ahead = call(_told, solver, state, x, np.float64(f), g)
+        nit = int(state.nit)
+        status = Status(int(state.status))
         if point is None or nit > point.nit:
             before, point = point, Point(x, f, g, nit)
             verdict = status if status in NONFINITE else judge(point, before)
@@ -58,45 +59,25 @@ def run(
             status = Status.MAXFEV
         if status != Status.RUNNING:
             return point, status, state.H
-        x = ahead if limits is None else np.clip(ahead, *limits)  # XLA takes a tiny bound for 0
+        x = np.asarray(ahead) if limits is None else np.clip(np.asarray(ahead), *limits)  # XLA takes a tiny bound for 0
 
 
-class _OnNumPy:
-    def start(self, *arguments: Any) -> tuple[Method, State]:
-        with on_numpy():
-            return _start(*on_host(arguments))
-
-    def advance(self, method: Method, state: State, x: Any, f: float, g: Any) -> tuple[State, Any, int, Status]:
-        """The next state and point, `nit` and the status."""
-        with on_numpy():
-            state = advance(method, state, x, np.float64(f), g)  # type: ignore[arg-type]
-            return state, next_point(state), int(state.nit), Status(int(state.status))
+def _on_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
+    with on_numpy():
+        return function(*arguments)
 
 
-class _Compiled:
-    """The same, for a method with parts that the user wrote in JAX."""
-
-    def __init__(self, key: Hashable) -> None:
-        self._start, self._advance = jitted(_start, key=key), jitted(_packed, key=key)
-
-    def start(self, *arguments: Any) -> tuple[Method, State]:
-        with jax.enable_x64(True):
-            return self._start(*arguments)
-
-    def advance(self, method: Method, state: State, x: Any, f: float, g: Any) -> tuple[State, Any, int, Status]:
-        with jax.enable_x64(True):
-            state, reply = self._advance(method, state, np.concatenate([x, g, [f]]))
-        answer = np.array(reply)
-        return state, answer[:-2], int(answer[-2]), Status(int(answer[-1]))
+def _compiled(key: Hashable, function: Callable[..., Any], *arguments: Any) -> Any:
+    """For a method with parts that the user wrote in JAX."""
+    with jax.enable_x64(True):
+        return jitted(function, key=key)(*arguments)
 
 
-def _start(method: Method, x: Array, hess_inv0: Any, limits: Any) -> tuple[Method, State]:
-    method = in_precision(method, x.dtype)
-    return method, initial_state(method, x, None, first_curvature(method.model, hess_inv0, x), limits)
+def _begin(solver: Descent, x: Array, hess_inv0: Any, limits: Any) -> tuple[Descent, State]:
+    solver = solver.in_precision(x.dtype)
+    return solver, solver.begin(Start(x, None, limits, solver.first_curvature(hess_inv0, x)))
 
 
-def _packed(method: Method, state: State, evaluation: Array) -> tuple[State, Array]:
-    """From (x, g, f) to (next x, nit, status), each as one vector because every transfer has a fixed cost."""
-    n = state.x.size
-    state = advance(method, state, evaluation[:n], evaluation[-1], evaluation[n:-1])
-    return state, jnp.append(next_point(state), jnp.stack([state.nit, state.status]).astype(evaluation.dtype))
+def _told(solver: Descent, state: State, x: Array, f: Array, g: Array) -> tuple[State, Array]:
+    state = solver.tell(state, (x, f, g, None))
+    return state, solver.ask(state)

@@ -7,11 +7,11 @@ from jax import Array
 from jaxhybrid._arrays import xp
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import bounds
-from jaxhybrid._solver.restart import rule_of
-from jaxhybrid._solver.state import Phase, State, Terms
+from jaxhybrid._solver.descent import bounds
+from jaxhybrid._solver.descent.restart import rule_of
+from jaxhybrid._solver.descent.state import Phase, State, Terms
+from jaxhybrid._solver.descent.transition import within_budget
 from jaxhybrid._solver.status import Reason, Status
-from jaxhybrid._solver.transition import within_budget
 
 _PAUSED = Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.STOPPED
 

@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxhybrid._arrays import at_least, largest, xp
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.precision import Share
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.precision import Share
+from jaxhybrid._solver.descent.state import State
 
 # A difference of two values of f is real if it exceeds their noise this many times. With 8, half precision claims a
 # false success.

@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxhybrid._arrays import any_of, dot, floats_of, largest, xp
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.state import State
 from jaxhybrid._solver.status import Status
 
 # A fall of a negative f counts if it is this share of the whole drop, most of which may have come from other terms.
@@ -34,9 +34,13 @@ def with_fall_marked(stop: Stopping, state: State, x_before: Array) -> State:
     share = xp.where(state.fun < 0, _FALL, xp.full_like(state.fun, 1 / floats_of(state.x.dtype).maxexp))
     has_fallen = marks.f_fall - state.fun > xp.maximum(share * state.drop, stop.noise * abs(state.fun))
     has_fallen &= ~state.is_away
+    # A fall that has added up over a vast growth of x is dated back, so that it does not pass for a recent one.
+    extent = largest(xp.where(state.fun < 0, state.x, x_before))
+    is_slow = (state.fun > 0) & (extent > _GROWTH_SINCE_FALL**2 * (marks.extent_fall + 1))
+    extent = xp.where(is_slow, extent / _GROWTH_SINCE_FALL, extent)
     return state.with_marks(
         f_fall=xp.where(has_fallen, state.fun, marks.f_fall),
-        extent_fall=xp.where(has_fallen, largest(xp.where(state.fun < 0, state.x, x_before)), marks.extent_fall),
+        extent_fall=xp.where(has_fallen, extent, marks.extent_fall),
     )
 
 

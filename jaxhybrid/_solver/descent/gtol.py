@@ -4,8 +4,8 @@ from jax import Array
 
 from jaxhybrid._arrays import dot, largest, norm, xp
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver.precision import NO_STEP
-from jaxhybrid._solver.state import Advice, Phase, Point, Progress, State
+from jaxhybrid._solver.descent.precision import NO_STEP
+from jaxhybrid._solver.descent.state import Advice, Phase, Point, Progress, State
 from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid.linesearch._search import Sample
 

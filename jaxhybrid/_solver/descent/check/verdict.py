@@ -6,10 +6,10 @@ from jax import Array
 
 from jaxhybrid._arrays import at_least, dot, total, xp
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.check.probes import leads_to_zero, remaining
-from jaxhybrid._solver.check.scales import NOISE_MARGIN, ZERO, Scales
-from jaxhybrid._solver.precision import NO_STEP, Share, is_float64
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.check.probes import leads_to_zero, remaining
+from jaxhybrid._solver.descent.check.scales import NOISE_MARGIN, ZERO, Scales
+from jaxhybrid._solver.descent.precision import NO_STEP, Share, is_float64
+from jaxhybrid._solver.descent.state import State
 from jaxhybrid._solver.status import Reason
 
 # Newton's step is short if it moves no unknown by more than this share of its size. With ten times as much, a weak

@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxhybrid._arrays import any_of, at_most, largest, norm, xp
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.check.doubt import valley_is_narrow
-from jaxhybrid._solver.check.scales import Scales, weak_change
-from jaxhybrid._solver.precision import NO_STEP, is_float64
-from jaxhybrid._solver.scratch import Round
-from jaxhybrid._solver.state import Phase, Point, State, look_at
+from jaxhybrid._solver.descent.check.doubt import valley_is_narrow
+from jaxhybrid._solver.descent.check.scales import Scales, weak_change
+from jaxhybrid._solver.descent.precision import NO_STEP, is_float64
+from jaxhybrid._solver.descent.scratch import Round
+from jaxhybrid._solver.descent.state import Phase, Point, State, look_at
 from jaxhybrid._solver.status import Reason, Status
 
 SIDES = 2

@@ -4,9 +4,9 @@ from jax import Array
 
 from jaxhybrid._arrays import at_most, dot, xp
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver.check.scales import PROBE, Scales
-from jaxhybrid._solver.precision import NO_STEP, is_float64
-from jaxhybrid._solver.state import State
+from jaxhybrid._solver.descent.check.scales import PROBE, Scales
+from jaxhybrid._solver.descent.precision import NO_STEP, is_float64
+from jaxhybrid._solver.descent.state import State
 from jaxhybrid._solver.status import Reason
 
 # A step promises next to nothing if it promises less than this share of the tolerance.

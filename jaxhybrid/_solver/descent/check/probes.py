@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxhybrid._arrays import at_least, at_most, dot, dots, largest, xp
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver import bounds
-from jaxhybrid._solver.check.scales import Scales
-from jaxhybrid._solver.check.survey import Response
-from jaxhybrid._solver.state import Phase, State, look_at
+from jaxhybrid._solver.descent import bounds
+from jaxhybrid._solver.descent.check.scales import Scales
+from jaxhybrid._solver.descent.check.survey import Response
+from jaxhybrid._solver.descent.state import Phase, State, look_at
 
 # The weight of the survey's diagonal beside H. So little lets a good H prevail, and lifts one that is too small.
 DIAGONAL_WEIGHT = 0.01

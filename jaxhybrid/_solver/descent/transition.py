@@ -1,10 +1,4 @@
-"""The solver as a pure transition. It never calls the objective and knows no method by name.
-
-A driver repeats two lines:
-
-    x = next_point(state)
-    state = advance(method, state, x, f(x), ∇f(x))
-"""
+"""The usual pass of the line-search solver, as a pure transition. It knows no method by name."""
 
 import functools
 from collections.abc import Callable
@@ -16,11 +10,11 @@ from jax import Array
 from jaxhybrid._arrays import dot, norm, norm_and_dots, xp
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver import bounds
-from jaxhybrid._solver.restart import between_searches, rule_of
-from jaxhybrid._solver.state import Findings, Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.descent import bounds
+from jaxhybrid._solver.descent.restart import between_searches, rule_of
+from jaxhybrid._solver.descent.state import Findings, Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.descent.unbounded import with_fall_marked
 from jaxhybrid._solver.status import Status
-from jaxhybrid._solver.unbounded import with_fall_marked
 from jaxhybrid.curvature._model import Pair
 from jaxhybrid.directions import Step
 from jaxhybrid.linesearch._search import Sample, Search
@@ -70,7 +64,7 @@ def advance(
 ) -> State:
     """The state after one evaluation. x is `next_point(state)`, rounded as the objective saw it.
 
-    `choose` counts the evaluation, and accepts or retries. A driver may have its own way to do that.
+    `choose` counts the evaluation, and accepts or retries. Lanes in lockstep have their own way to do that.
     """
     point, trial = _evaluated(method, state, x, fun, g, aux)
     searching, nudging = state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH), state.is_in(Phase.NUDGE)

@@ -8,11 +8,11 @@ moved. When unsure, the rule asks: that costs evaluations, and a wrong answer co
 from jax import Array
 
 from jaxhybrid._arrays import any_of, differences, dot, largest, xp
-from jaxhybrid._solver.check.scales import MATERIAL, Scales, weak_change
-from jaxhybrid._solver.check.scouts import SoftDirection
-from jaxhybrid._solver.check.stall import has_fallen_far
-from jaxhybrid._solver.precision import Share
-from jaxhybrid._solver.state import State, first_sizes
+from jaxhybrid._solver.descent.check.scales import MATERIAL, Scales, weak_change
+from jaxhybrid._solver.descent.check.scouts import SoftDirection
+from jaxhybrid._solver.descent.check.stall import has_fallen_far
+from jaxhybrid._solver.descent.precision import Share
+from jaxhybrid._solver.descent.state import State, first_sizes
 from jaxhybrid._solver.status import Reason
 
 # A second opinion moves each unknown by up to this share of its size. With 0.1, most fits of a skew normal that have
@@ -133,7 +133,8 @@ def valley_is_narrow(state: State, scales: Scales) -> Array:
 def some_unknown_is_on_a_plateau(state: State, scales: Scales, is_unmoved: Array) -> Array:
     """f uses it, but would hardly feel a move by its size. An asymptote explains that only if the unknown has moved."""
     survey = state.check.survey
-    is_unfelt = (survey.stakes <= scales.tolerance) & (state.g != 0) & (survey.freedom > 0)
+    least_felt = scales.tolerance / max(1, state.x.size / FEW_UNKNOWNS)  # among many, each has less of f
+    is_unfelt = (survey.stakes <= least_felt) & (state.g != 0) & (survey.freedom > 0)
     return any_of(is_unfelt & (is_unmoved | ~state.findings.asymptote))
 
 

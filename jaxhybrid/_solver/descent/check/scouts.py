@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxhybrid._arrays import any_of, dots, largest, total, xp
 from jaxhybrid._methods.method import Method
-from jaxhybrid._solver import bounds
-from jaxhybrid._solver.check.scales import NEAR_ZERO, Scales, weak_change
-from jaxhybrid._solver.check.stall import has_strode
-from jaxhybrid._solver.scratch import Ray
-from jaxhybrid._solver.state import Phase, Point, State, first_sizes, look_at
+from jaxhybrid._solver.descent import bounds
+from jaxhybrid._solver.descent.check.scales import NEAR_ZERO, Scales, weak_change
+from jaxhybrid._solver.descent.check.stall import has_strode
+from jaxhybrid._solver.descent.scratch import Ray
+from jaxhybrid._solver.descent.state import Phase, Point, State, first_sizes, look_at
 
 # A run that has not moved has still come this share of the way from zero.
 LEAST_WAY = 0.01

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxhybrid._arrays import any_of, at_least, at_most, dot, largest, total, xp
-from jaxhybrid._solver import bounds
-from jaxhybrid._solver.check.scales import PROBE
-from jaxhybrid._solver.scratch import Probes, Scouts
-from jaxhybrid._solver.state import Phase, Point, State, first_sizes, look_at
+from jaxhybrid._solver.descent import bounds
+from jaxhybrid._solver.descent.check.scales import PROBE
+from jaxhybrid._solver.descent.scratch import Probes, Scouts
+from jaxhybrid._solver.descent.state import Phase, Point, State, first_sizes, look_at
 
 # An error in f is noise up to this share of f, or of its drop plus 1 if that is less. A larger one is a jump.
 MOST_NOISE = 1e-3
@@ -84,13 +84,14 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
     """Take the unknowns' sizes from the move. It is made again if it did not fit them, or if its error is suspect."""
     survey = state.check.survey
     lengths = survey.lengths
+    sizes = state.sizes
     bending = abs(seen.y) * lengths
-    variation = dot(bending, (state.sizes / lengths) ** 2)
+    variation = dot(bending, (sizes / lengths) ** 2)
     scale = _first_scale(state)
     units = _units(eps, state, bending, scale)
     overshot = _has_overshot(state, seen, bending, scale)
     least_sizes = xp.where(overshot, state.findings.least_sizes, _least_sizes(state, bending, units, scale))
-    fitting = _fitting_lengths(eps, state, seen, bending, overshot, least_sizes)
+    fitting = _fitting_lengths(eps, state, seen, bending, overshot, least_sizes, scale)
 
     is_misfit = largest(fitting / lengths + lengths / fitting) > MISFIT
     is_refitted = is_misfit & (survey.repeats < MOST_REPEATS) & ~survey.is_doubled
@@ -99,12 +100,13 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
     lengthening = xp.where(is_refitted, 1, _lengthening_in_noise(eps, seen, bending))
     next_lengths = xp.where(is_doubled, 2 * lengths, fitting * lengthening)
 
-    cancels = _effects_cancel(eps, state, bending)
-    freedom = _freedom(eps, state, seen, bending, next_lengths, least_sizes, cancels)
+    effects = _separate_effects(state, bending)
+    cancels = _effects_cancel(eps, state, effects)
+    freedom = _freedom(eps, state, seen, bending, next_lengths, least_sizes, xp.where(cancels, effects, 0))
     survey = survey._replace(
         lengths=next_lengths,
         freedom=freedom,
-        stakes=(abs(state.g) + abs(seen.y) * state.sizes / lengths) * state.sizes,
+        stakes=(abs(state.g) + abs(seen.y) * sizes / lengths) * sizes,
         repeats=survey.repeats + 1,
         f_jumps=(seen.error > JUMP * scale) & xp.isfinite(seen.error),
         is_doubled=is_doubled,
@@ -153,11 +155,10 @@ def _least_sizes(state: State, bending: Array, units: Array, scale: Array) -> Ar
 
 
 def _fitting_lengths(
-    eps: float, state: State, seen: Response, bending: Array, overshot: Array, least_sizes: Array
+    eps: float, state: State, seen: Response, bending: Array, overshot: Array, least_sizes: Array, scale: Array
 ) -> Array:
     """A probe's share of each size; less if that would not be a short move, and more if it would be lost in x."""
     probe = PROBE.at(eps)
-    scale = _first_scale(state)
     most_bending = MOST_BENDING * scale
     if state.bounds is not None:
         # f may be singular on a bound, so near one a move must skip nothing that matters. If f bends down, it has not.
@@ -200,15 +201,18 @@ def _separate_effects(state: State, bending: Array) -> Array:
     return dot(bending, (_way(state) / state.check.survey.lengths) ** 2)
 
 
-def _effects_cancel(eps: float, state: State, bending: Array) -> Array:
+def _effects_cancel(eps: float, state: State, effects: Array) -> Array:
     """Whether even a probe's share of those effects exceeds f and its drop."""
-    return PROBE.at(eps) * _separate_effects(state, bending) > state.drop + abs(state.fun)
+    return PROBE.at(eps) * effects > state.drop + abs(state.fun)
 
 
 def _freedom(
-    eps: float, state: State, seen: Response, bending: Array, fitting: Array, least_sizes: Array, cancels: Array
+    eps: float, state: State, seen: Response, bending: Array, fitting: Array, least_sizes: Array, cancelled: Array
 ) -> Array:
-    """How far each unknown may yet have to go: a whole size, unless most of that is an offset."""
+    """How far each unknown may yet have to go: a whole size, unless most of that is an offset.
+
+    `cancelled` is the size of the separate effects if they cancel, and else zero.
+    """
     x = abs(state.x)
     g = abs(state.g)
     y = abs(seen.y)
@@ -216,8 +220,8 @@ def _freedom(
     freedom = xp.maximum(xp.where(is_offset, _way(state), state.sizes), least_sizes)
 
     # Where the effects cancel, an unknown that acts like the others may need as large an effect as they have.
-    to_match_the_others = xp.sqrt(_separate_effects(state, bending) * total(bending)) / y
-    freedom = xp.where(cancels & (y > g), xp.maximum(freedom, to_match_the_others), freedom)
+    to_match_the_others = xp.sqrt(cancelled * total(bending)) / y
+    freedom = xp.where(y > g, at_least(to_match_the_others, freedom), freedom)
 
     is_right_to_its_last_digit = g * state.check.survey.lengths <= 2 * eps * x * y
     stays = (freedom < OFFSET * x) & is_right_to_its_last_digit

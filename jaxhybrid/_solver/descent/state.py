@@ -10,8 +10,8 @@ from jaxhybrid._arrays import Number, norm, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.bounds import Bounds, with_kink
-from jaxhybrid._solver.scratch import Check
+from jaxhybrid._solver.descent.bounds import Bounds, with_kink
+from jaxhybrid._solver.descent.scratch import Check
 from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid.linesearch import Search
 

@@ -11,11 +11,11 @@ from jax import Array
 from jaxhybrid._arrays import any_of, at_least, at_most, dot, largest, norm, xp
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver.check import doubt, opinion, probes, scouts, stall, survey
-from jaxhybrid._solver.check.scales import Scales, measure
-from jaxhybrid._solver.check.verdict import verdict
-from jaxhybrid._solver.scratch import Check, Ray
-from jaxhybrid._solver.state import Advice, Phase, Point, State
+from jaxhybrid._solver.descent.check import doubt, opinion, probes, scouts, stall, survey
+from jaxhybrid._solver.descent.check.scales import Scales, measure
+from jaxhybrid._solver.descent.check.verdict import verdict
+from jaxhybrid._solver.descent.scratch import Check, Ray
+from jaxhybrid._solver.descent.state import Advice, Phase, Point, State
 from jaxhybrid._solver.status import Reason
 from jaxhybrid.linesearch._search import Sample
 

@@ -8,11 +8,11 @@ from jax import Array
 from jaxhybrid._arrays import all_finite, at_most, dot, floats_of, norm, norm_and_dots, total, xp
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
-from jaxhybrid._solver import bounds, gtol
-from jaxhybrid._solver.check import rule as check
-from jaxhybrid._solver.state import Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.descent import bounds, gtol
+from jaxhybrid._solver.descent.check import rule as check
+from jaxhybrid._solver.descent.state import Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.descent.unbounded import is_unbounded
 from jaxhybrid._solver.status import Reason, Status
-from jaxhybrid._solver.unbounded import is_unbounded
 
 # A fresh H is this much larger than its first trial step needs: the update mends too large an H more quickly.
 _OPTIMISM = 10.0
