@@ -1,4 +1,4 @@
-from benchmarks.command import main
+from benchmarks.runner import main
 
 if __name__ == "__main__":
     main()

@@ -3,14 +3,15 @@
 The variants run through the SciPy door, which compiles no built-in method.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 import jaxhybrid as jh
-from benchmarks import cutest, peers, report
+from benchmarks import cutest, figures, peers
+from benchmarks.figures import Figures
 from benchmarks.outside_sets import Case, by_size
 from jaxhybrid.curvature import Broyden, Curvature, Dense, SelfScaled, SelfScaledBroyden
 from jaxhybrid.directions import prp
@@ -69,10 +70,10 @@ def _solved(costs: dict[str, list[float]]) -> list[int]:
 
 def _evaluations(costs: dict[str, list[float]]) -> list[str]:
     first = next(iter(costs.values()))
-    return [f"{report.relative(own, first):.2f}" for own in costs.values()]
+    return [f"{figures.relative(own, first):.2f}" for own in costs.values()]
 
 
-def main(cases: Sequence[Case]) -> None:
+def main(cases: Sequence[Case]) -> Iterator[Figures]:
     small, large = by_size(cases)
     regimes = {
         "dense H": (small, Dense()),
@@ -81,7 +82,9 @@ def main(cases: Sequence[Case]) -> None:
     }
     choices = _costs(_CHOICES, small)
     header = ("", f"Solved of {len(small)}", "Evaluations / the first row")
-    report.publish("ablation", report.table(header, zip(choices, _solved(choices), _evaluations(choices), strict=True)))
+    yield Figures(
+        "ablation", [figures.table(header, zip(choices, _solved(choices), _evaluations(choices), strict=True))]
+    )
 
     columns = {
         f"{name}, {len(group)} problems": _costs(_TERMS, group, curvature=model)
@@ -89,7 +92,7 @@ def main(cases: Sequence[Case]) -> None:
         if group
     }
     tables = [
-        report.table((title, *columns), zip(_TERMS, *map(cells, columns.values()), strict=True))
+        figures.table((title, *columns), zip(_TERMS, *map(cells, columns.values()), strict=True))
         for title, cells in (("Solved", _solved), ("Evaluations / the first row", _evaluations))
     ]
-    report.publish("ablation-term", *tables)
+    yield Figures("ablation-term", tables)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import importlib.util
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from jax import Array
 from tqdm import tqdm
 
 import jaxhybrid as jh
-from benchmarks import cutest, outside_sets, report
+from benchmarks import cutest, figures, outside_sets
+from benchmarks.figures import Figures, Part
 from benchmarks.objectives import rosenbrock, starts
 from benchmarks.outside_sets import Case
 from benchmarks.speed import compiled_job, race, warmed_job
@@ -66,7 +67,7 @@ def _evaluations(case: Case) -> dict[str, float]:
     return costs
 
 
-def on_cutest(cases: Sequence[Case]) -> list[str]:
+def on_cutest(cases: Sequence[Case]) -> list[Part]:
     found = [_evaluations(case) for case in tqdm(cases, leave=False, disable=None)]
     return [cutest.summary({name: [costs[name] for costs in found] for name in (SCIPY, OURS)}, cases, SCIPY)]
 
@@ -75,7 +76,7 @@ def _poisson(x: Array, X: Array, y: Array) -> Array:
     return jnp.sum(jnp.exp(X @ x) - y * (X @ x))
 
 
-def batch() -> list[str]:
+def batch() -> list[Part]:
     """Poisson regressions whose coefficients lie in [0, 1]. About half of those end on a bound."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(FITS, ROWS, UNKNOWNS)) / 2
@@ -103,7 +104,7 @@ def batch() -> list[str]:
         return name, f"{1e6 * each[name]:,.0f}", f"{each[name] / each['`multistart`']:.0f}", unsolved
 
     header = f"{FITS:,} bounded Poisson regressions, n = {UNKNOWNS}", "µs per fit", "÷ `multistart`", "Unsolved"
-    return [report.table(header, map(row, jobs))]
+    return [figures.table(header, map(row, jobs))]
 
 
 def _jaxopt(x0: np.ndarray) -> Callable[[Array, Array], Array]:
@@ -114,7 +115,7 @@ def _jaxopt(x0: np.ndarray) -> Callable[[Array, Array], Array]:
     return lambda X, y: solver.run(x0, (np.zeros_like(x0), np.ones_like(x0)), X, y).params
 
 
-def per_pass() -> list[str]:
+def per_pass() -> list[Part]:
     def row(n: int, lanes: int, budget: int) -> tuple[Any, ...]:
         def passes(x0: Array, **bounds: Any) -> Array:
             return jax.lax.map(lambda x: jh.minimize(fun, x, gtol=0, maxfev=budget, **bounds).nfev, x0).sum()
@@ -126,9 +127,9 @@ def per_pass() -> list[str]:
         return f"{n:,}", f"{1e6 * free:,.1f}", f"{1e6 * bounded:,.1f}", f"{bounded / free:.2f}"
 
     header = "Rosenbrock's unknowns", "µs per pass", "With bounds", "Ratio"
-    return [report.table(header, (row(*case) for case in ((10, 512, 30), (200, 4, 100), (100_000, 1, 60))))]
+    return [figures.table(header, (row(*case) for case in ((10, 512, 30), (200, 4, 100), (100_000, 1, 60))))]
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     cases = outside_sets.cutest(NAMES, ("bounded_minimisation", "quadratic_problems"))
-    report.publish("bounded", *on_cutest(cases), *batch(), *per_pass())
+    yield Figures("bounded", [*on_cutest(cases), *batch(), *per_pass()])

@@ -1,7 +1,9 @@
 """A physics-informed network in the setting of Kiyani et al. (arXiv:2501.16371): iterations to a given error."""
 
 import runpy
+import tempfile
 import types
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,8 @@ import jax
 import numpy as np
 
 import jaxhybrid as jh
-from benchmarks import report
+from benchmarks import figures
+from benchmarks.figures import Figures
 
 NU, HIDDEN, POINTS, ADAM_STEPS, MOST_ITERATIONS = 0.01 / np.pi, (20, 20, 20, 20), 8000, 1000, 4000
 ERRORS = (1e-4, 1e-5)
@@ -47,21 +50,24 @@ def _example() -> Any:
     return types.SimpleNamespace(**runpy.run_path(str(Path(__file__).parent.parent / "examples" / "pinn.py")))
 
 
-def in_equal_time() -> None:
+def in_equal_time() -> Iterator[Figures]:
     """The example as it is."""
-    curves = _example().main(report.DOCS / "images" / "pinn.png")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "pinn.png"
+        curves = _example().main(file)
+        picture = file.read_bytes()
     medians = {name: np.median([run[-1] for run in runs], axis=0) for name, runs in curves.items()}
     ours = next(iter(medians.values()))[2]
     rows = [
         [name, f"{steps:,.0f}", f"{error:.1e}", f"{error / ours:.0f}"] for name, (_, steps, error) in medians.items()
     ]
-    report.publish("pinn", report.table(("Medians", "Iterations", "Error", "÷ ours"), rows))
+    yield Figures("pinn", [figures.table(("Medians", "Iterations", "Error", "÷ ours"), rows)], picture)
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     pinn = _example()
     rows = [
         [title, *iterations(pinn, name)] for title, name in (("The default", "bfgs-cg"), ("`ss-broyden`", "ss-broyden"))
     ]
     rows += [[title, *(f"{count:,}" for count in counts)] for title, counts in PUBLISHED.items()]
-    report.publish("burgers", report.table(("Iterations to an error of", *(f"{e:.0e}" for e in ERRORS)), rows))
+    yield Figures("burgers", [figures.table(("Iterations to an error of", *(f"{e:.0e}" for e in ERRORS)), rows)])

@@ -4,7 +4,7 @@ import functools
 import gc
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxhybrid as jh
-from benchmarks import report
+from benchmarks import figures
+from benchmarks.figures import Figures, Part
 from benchmarks.objectives import rosenbrock
 
 
@@ -25,13 +26,13 @@ def _memory() -> tuple[float, float]:
     return int(status["VmRSS"].split()[0]) // 1024, len(Path("/proc/self/maps").read_text().splitlines())
 
 
-def _growth(title: str, is_right: Callable[[int], bool], count: int) -> list[str]:
+def _growth(title: str, is_right: Callable[[int], bool], count: int) -> list[Part]:
     rows, right = [], 0
     for i in range(1, count + 1):
         right += is_right(i)
         if i == 1 or i % (count // 5) == 0:
             rows.append((i, right, *_memory()))
-    return [title, report.table(("Calls", "Right answers", "Resident MiB", "Memory maps"), rows)]
+    return [title, figures.table(("Calls", "Right answers", "Resident MiB", "Memory maps"), rows)]
 
 
 def _new_data(i: int) -> bool:
@@ -55,15 +56,17 @@ def _seconds(work: Callable[[], object]) -> float:
     return float(np.median(times))
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     fun, x0 = rosenbrock(2), jnp.array([-1.2, 1.0])
     early, late = (_seconds(functools.partial(jh.minimize, fun, x0, jit=jit)) for jit in (False, True))
     # A new lambda each time, since JAX would remember the trace of a function that it has seen.
     trace = _seconds(lambda: jax.make_jaxpr(lambda x: fun(x))(x0))
-    report.publish(
+    yield Figures(
         "calls",
-        f"An eager solve of Rosenbrock takes {1e3 * early:.1f} ms while it runs on NumPy. Once it is compiled it takes "
-        f"{1e3 * late:.1f} ms: {late / trace:.1f} times one `jax.make_jaxpr`.",
-        *_growth("A new lambda with new data and a new ridge in each call", _new_data, 1000),
-        *_growth("A different program in each call", _new_program, 300),
+        [
+            f"An eager solve of Rosenbrock takes {1e3 * early:.1f} ms while it runs on NumPy. "
+            f"Once it is compiled it takes {1e3 * late:.1f} ms: {late / trace:.1f} times one `jax.make_jaxpr`.",
+            *_growth("A new lambda with new data and a new ridge in each call", _new_data, 1000),
+            *_growth("A different program in each call", _new_program, 300),
+        ],
     )

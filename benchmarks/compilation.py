@@ -1,7 +1,7 @@
 """The first call: the time to trace and compile a solve of chained Rosenbrock, beside an optax L-BFGS loop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 import jaxhybrid as jh
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures
 from benchmarks.objectives import Fun, rosenbrock, starts
 from benchmarks.speed import BUDGET, GTOL, race
 
@@ -26,11 +27,11 @@ def _afresh(solve: Callable[[Fun, Array], Any], x0: Array) -> None:
     jax.jit(functools.partial(solve, rosenbrock(x0.size))).lower(x0).compile()
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     def row(n: int) -> list[str]:
         jobs = {name: functools.partial(_afresh, solve, starts(n)) for name, solve in _SOLVERS.items()}
         peer, *ours = race(jobs, 3, np.inf)[0].values()
         return [f"{n:,}", *(f"{t:.1f}" for t in (peer, *ours)), *(f"{peer / t:.2f}" for t in ours)]
 
     header = "Unknowns", *(f"{name}: s" for name in _SOLVERS), *(f"optax ÷ {name}" for name in list(_SOLVERS)[1:])
-    report.publish("compilation", report.table(header, map(row, SIZES)))
+    yield Figures("compilation", [figures.table(header, map(row, SIZES))])

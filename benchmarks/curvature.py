@@ -1,7 +1,6 @@
-"""The default H on real models of middling size, beside that of commit 71b3fa4 and two others."""
+"""The default H on real models of middling size, beside the same without its rescaling, and two others."""
 
-import argparse
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -9,12 +8,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxhybrid as jh
-from benchmarks import fits, report
+from benchmarks import figures, fits
+from benchmarks.figures import Figures
 from benchmarks.models.medium import HELD_OUT, TUNING, Task
 
 BUDGET = 4000
 VARIANTS: dict[str, dict[str, Any]] = {
-    "71b3fa4": {"method": jh.as_safeguarded("bfgs-cg", rescaled=False)},
+    "`rescaled=False`": {"method": jh.as_safeguarded("bfgs-cg", rescaled=False)},
     "default": {},
     "`ss-broyden`": {"method": "ss-broyden"},
     "40 pairs": {"memory": 40},
@@ -48,17 +48,7 @@ def rows(tasks: Mapping[str, Task], title: str) -> list[list[Any]]:
     return [*found, [f"**{title}, geometric mean**", "", "", *(f"**{ratio:.2f}**" for ratio in _mean(ratios))]]
 
 
-def main(held_out: bool = True) -> None:
+def main() -> Iterator[Figures]:
     first, *others = VARIANTS
     header = "", "Unknowns", f"Evaluations, {first}", *(f"{name} ÷ that" for name in others)
-    with jax.enable_x64(True):
-        if held_out:
-            report.publish("curvature", report.table(header, rows(TUNING, "Tuning") + rows(HELD_OUT, "Held out")))
-        else:
-            print(report.table(header, rows(TUNING, "Tuning")))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.curvature", description=__doc__)
-    parser.add_argument("--tuning", action="store_true", help="print the models for tuning, and run no others")
-    main(not parser.parse_args().tuning)
+    yield Figures("curvature", [figures.table(header, rows(TUNING, "Tuning") + rows(HELD_OUT, "Held out"))])

@@ -1,13 +1,14 @@
 """CUTEst: how many problems each solver solves, and in how many evaluations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures, Table
 from benchmarks.outside_sets import Case, by_size
 from jaxhybrid import bench
 
@@ -34,15 +35,20 @@ def evaluations(
     return costs
 
 
-def summary(costs: Mapping[str, list[float]], cases: Sequence[Case], reference: str) -> str:
+def summary(costs: Mapping[str, list[float]], cases: Sequence[Case], reference: str) -> Table:
     def row(name: str) -> tuple[str, int, str, str]:
         failed = [case.name for case, cost in zip(cases, costs[name], strict=True) if cost == np.inf]
-        return name, len(cases) - len(failed), f"{report.relative(costs[name], costs[reference]):.2f}", " ".join(failed)
+        return (
+            name,
+            len(cases) - len(failed),
+            f"{figures.relative(costs[name], costs[reference]):.2f}",
+            " ".join(failed),
+        )
 
-    return report.table(("", f"Solved of {len(cases)}", f"Evaluations / {reference}", "Unsolved"), map(row, costs))
+    return figures.table(("", f"Solved of {len(cases)}", f"Evaluations / {reference}", "Unsolved"), map(row, costs))
 
 
-def main(cases: Sequence[Case]) -> None:
+def main(cases: Sequence[Case]) -> Iterator[Figures]:
     figure, tables = Figure(figsize=(10, 4), layout="constrained"), []
     panels = (_SMALL, "SciPy BFGS", "n ≤ 200"), (_LARGE, "SciPy L-BFGS-B", "n > 200")
     for group, (names, reference, title), ax in zip(by_size(cases), panels, figure.subplots(1, 2), strict=True):
@@ -50,4 +56,4 @@ def main(cases: Sequence[Case]) -> None:
             costs = evaluations({name: peers.SOLVERS[name] for name in names}, group)
             bench.profile(costs, ax, title=f"Evaluations, {title}")
             tables += [f"Problems with {title}:", summary(costs, group, reference)]
-    report.publish("cutest", *tables, figure=figure)
+    yield Figures("cutest", tables, figures.png(figure))

@@ -8,8 +8,9 @@ import multiprocessing
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import jaxhybrid as jh
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures, Table
 from benchmarks.models import cast, problem
 from benchmarks.models.large import FITS
 
@@ -96,7 +98,7 @@ def _measure(name: str) -> tuple[int, dict[str, float], dict[str, bool]]:
     return x0.size, seconds, {solver: f - lowest <= LEFT * (first - lowest) for solver, f in values.items()}
 
 
-def models() -> str:
+def models() -> Table:
     rows, ratios = [], []
     for name in (*SMALL, *LARGE):
         n, seconds, right = _measure(name)
@@ -106,7 +108,7 @@ def models() -> str:
         rows.append([name, f"{n:,}", *cells, *(f"{ratio:.1f}" for ratio in ratios[-1])])
     means = (f"{mean:.1f}" for mean in np.exp(np.mean(np.log(ratios), axis=0)))
     header = "Seconds", "Unknowns", *SOLVERS, "Times sooner than optax and optimistix", "Times SciPy's"
-    return report.table(header, [*rows, ["Geometric mean", *[""] * (1 + len(SOLVERS)), *means]])
+    return figures.table(header, [*rows, ["Geometric mean", *[""] * (1 + len(SOLVERS)), *means]])
 
 
 _TUTORIAL = """
@@ -123,11 +125,11 @@ print(time.perf_counter() - began)
 
 def tutorial() -> str:
     def seconds() -> float:
-        return float(subprocess.check_output([sys.executable, "-c", _TUTORIAL], cwd=report.DOCS.parent))
+        return float(subprocess.check_output([sys.executable, "-c", _TUTORIAL], cwd=Path(__file__).parent.parent))
 
-    return f"The tutorial's fit and standard errors take {np.median([seconds() for _ in range(ROUNDS)]):.2f} s."
+    return f"The guide's first fit and its standard errors take {np.median([seconds() for _ in range(ROUNDS)]):.2f} s."
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     left = f"† stopped with more than {LEFT:g} of the fall of f still to go."
-    report.publish("first-answer", models(), left, tutorial())
+    yield Figures("first-answer", [models(), left, tutorial()])

@@ -3,9 +3,8 @@
 Every solver starts from the same point in float64, and stops on the same test of the gradient, checked from outside.
 """
 
-import argparse
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,8 @@ import numpy as np
 from jax import Array
 
 import jaxhybrid as jh
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures, Part, Table
 from benchmarks.models.large import FITS
 from benchmarks.models.model import Objective
 from benchmarks.speed import Job, compiled_job, race
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def cases(names: Sequence[str] = tuple(FITS)) -> list[Case]:
+def cases() -> list[Case]:
     """Call this with x64 enabled."""
 
     def case(name: str) -> Case:
@@ -55,7 +55,7 @@ def cases(names: Sequence[str] = tuple(FITS)) -> list[Case]:
         x0, args = jax.device_put(draw(np.random.default_rng(0)))
         return Case(name, fun, x0, args, REDUCTION * float(_gradient_norm(fun, x0, args)))
 
-    return [case(name) for name in names]
+    return [case(name) for name in FITS]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -108,7 +108,7 @@ def measure(case: Case, variants: Variants, with_peers: bool = True) -> dict[str
     return {name: outcome(name) for name in jobs}
 
 
-def table(fits: Sequence[Case], costs: dict[str, np.ndarray], reference: np.ndarray, against: str) -> str:
+def table(fits: Sequence[Case], costs: dict[str, np.ndarray], reference: np.ndarray, against: str) -> Table:
     """`costs` has a column for each solver. The mean is over the fits that both solved; the worst is over all."""
 
     def cell(cost: float) -> str:
@@ -116,13 +116,13 @@ def table(fits: Sequence[Case], costs: dict[str, np.ndarray], reference: np.ndar
 
     rows = [[fit.name, f"{fit.x0.size:,}", *(cell(own[k]) for own in costs.values())] for k, fit in enumerate(fits)]
     with np.errstate(invalid="ignore"):
-        means = [f"{report.relative(own, reference):.2f}" for own in costs.values()]
+        means = [f"{figures.relative(own, reference):.2f}" for own in costs.values()]
         worst = [f"{np.fmax.reduce(own / reference):.2f}" for own in costs.values()]
     rows += [[f"÷ {against}, geometric mean", "", *means], [f"÷ {against}, worst", "", *worst]]
-    return report.table(("", "Unknowns", *costs), rows)
+    return figures.table(("", "Unknowns", *costs), rows)
 
 
-def compare(fits: Sequence[Case], parts: Mapping[str, jh.Method]) -> list[str]:
+def compare(fits: Sequence[Case], parts: Mapping[str, jh.Method]) -> list[Part]:
     """The tables, with a column for each of the `parts` too."""
     found = [measure(fit, variants_for(fit, parts)) for fit in fits]
     nfev = {name: np.array([one[name].nfev for one in found]) for name in found[0]}
@@ -137,26 +137,11 @@ def compare(fits: Sequence[Case], parts: Mapping[str, jh.Method]) -> list[str]:
     ]
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     parts = {
         "the papers' term alone": jh.as_safeguarded("bfgs-cg", conjugate=False, diagonal=False),
         "with conjugate pairs": jh.as_safeguarded("bfgs-cg", diagonal=False),
         "with the diagonal": jh.as_safeguarded("bfgs-cg", conjugate=False),
         "with both": jh.as_safeguarded("bfgs-cg"),
     }
-    with jax.enable_x64(True):
-        report.publish("fits", *compare(cases(), parts))
-
-
-def _command() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.fits", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"print only these fits: {', '.join(FITS)}")
-    names = parser.parse_args().names
-    if unknown := set(names) - set(FITS):
-        parser.error(f"no fit is called {unknown.pop()!r}")
-    with jax.enable_x64(True):
-        print(*compare(cases(names), {}), sep="\n\n") if names else main()
-
-
-if __name__ == "__main__":
-    _command()
+    yield Figures("fits", compare(cases(), parts))

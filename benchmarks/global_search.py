@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,7 +11,8 @@ import scipy.optimize
 from matplotlib.figure import Figure
 
 import jaxhybrid as jh
-from benchmarks import report
+from benchmarks import figures
+from benchmarks.figures import Figures, Table
 from benchmarks.models import physics
 from benchmarks.models.rugged import PROBLEMS, Rugged, rastrigin
 
@@ -94,24 +95,27 @@ def measure(problem: Rugged, peers: dict[str, Any], seeds: int, timed: bool) -> 
     return found / seeds, seconds, float(np.mean(budgets[1:]))
 
 
-def standard() -> str:
+def standard() -> Table:
     rows, shares = [], []
     for name, problem in PROBLEMS.items():
         found, _, nfev = measure(problem, PEERS, SEEDS, timed=False)
         shares.append(found)
         rows.append([name, len(problem.near), f"{nfev:,.0f}", *(f"{s:.0%}" for s in found)])
     means = (f"**{s:.0%}**" for s in np.mean(shares, axis=0))
-    return report.table(("", "Unknowns", "Evaluations", "jaxhybrid", *PEERS), [*rows, ["**Mean**", "", "", *means]])
+    return figures.table(("", "Unknowns", "Evaluations", "jaxhybrid", *PEERS), [*rows, ["**Mean**", "", "", *means]])
 
 
-def speed() -> None:
+def speed() -> Iterator[Figures]:
     name, peer = next(iter(PEERS.items()))
     seconds = [measure(problem, {name: peer}, 1, timed=True)[1] for problem in PROBLEMS.values()]
     ours, theirs = np.transpose(seconds)
-    report.publish(
+    yield Figures(
         "global-speed",
-        f"In equal evaluations we are {report.relative(theirs, ours):.0f} times faster than {name}: the geometric mean "
-        f"of ratios from {min(theirs / ours):.0f} to {max(theirs / ours):.0f}, from one run of each problem.",
+        [
+            f"In equal evaluations we are {figures.relative(theirs, ours):.0f} times faster than {name}: "
+            f"the geometric mean of ratios from {min(theirs / ours):.0f} to {max(theirs / ours):.0f}, "
+            "from one run of each problem."
+        ],
     )
 
 
@@ -133,19 +137,22 @@ def picture() -> Figure:
     return figure
 
 
-def atoms() -> None:
+def atoms() -> Iterator[Figures]:
     """All evaluations count, also those that a lane made after its hit. So the mean to a first hit is less."""
     corner, began = np.full((38, 3), 1.7), time.perf_counter()
     starts = jh.Box(-corner, corner, ATOM_LANES, jax.random.key(0))
     runs = jax.device_get(jh.basinhopping(physics.lennard_jones, starts, hops=ATOM_HOPS).runs)
     hits, nfev = int(np.sum(runs.fun < LOWEST_38 + 1e-4)), int(np.sum(runs.nfev, dtype=np.int64))
-    report.publish(
+    yield Figures(
         "atoms",
-        f"Of {ATOM_LANES} lanes of {ATOM_HOPS:,} hops, {hits} reach {LOWEST_38}: one hit in {nfev / max(hits, 1):,.0f} "
-        f"evaluations, at {nfev / ATOM_LANES / ATOM_HOPS:.0f} a hop. That takes {time.perf_counter() - began:.0f} s.",
+        [
+            f"Of {ATOM_LANES} lanes of {ATOM_HOPS:,} hops, {hits} reach {LOWEST_38}: "
+            f"one hit in {nfev / max(hits, 1):,.0f} evaluations, at {nfev / ATOM_LANES / ATOM_HOPS:.0f} a hop. "
+            f"That takes {time.perf_counter() - began:.0f} s."
+        ],
     )
 
 
-def main() -> None:
-    report.publish("global", standard())
-    report.publish("global-picture", figure=picture())
+def main() -> Iterator[Figures]:
+    yield Figures("global", [standard()])
+    yield Figures("global-picture", [], figures.png(picture()))

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 import jaxhybrid as jh
-from benchmarks import gpu_checks, gpu_jobs, peers, report
+from benchmarks import figures, gpu_checks, gpu_jobs, peers, render
+from benchmarks.figures import Figures, Table
 from benchmarks.gpu_jobs import Job
 
 OURS = "jaxhybrid"
@@ -50,14 +51,14 @@ class Timing(NamedTuple):
     solved: float  # the share of the lanes
 
 
-def _checked(lanes: int) -> str:
+def _checked(lanes: int) -> Table:
     """A table of the checks. If one fails, no time is worth measuring."""
     fits = gpu_checks.Fits.draw(lanes)
     findings = {name: check(fits) for name, check in gpu_checks.CHECKS.items()}
     rows = [(name, f"{np.mean(found.ended_well):.0%}", f"{found.error:.0e}") for name, found in findings.items()]
-    table = report.table(("Against float64", "Runs with the right status", "Largest error"), rows)
+    table = figures.table(("Against float64", "Runs with the right status", "Largest error"), rows)
     if wrong := [name for name, found in findings.items() if not found.holds]:
-        raise ArithmeticError(f"These checks failed: {', '.join(wrong)}.\n\n{table}")
+        raise ArithmeticError(f"These checks failed: {', '.join(wrong)}.\n\n{render.markdown(table)}")
     return table
 
 
@@ -120,7 +121,7 @@ def _timings(jobs: list[Job], deadline: float) -> Iterator[tuple[str, str, Timin
                 yield job.title, name.split()[0] + suffix, timing
 
 
-def _times(jobs: list[Job], deadline: float) -> str:
+def _times(jobs: list[Job], deadline: float) -> Table:
     found = {(title, solver): timing for title, solver, timing in _timings(jobs, deadline)}
     solvers = sorted({solver for _, solver in found})
 
@@ -139,17 +140,18 @@ def _times(jobs: list[Job], deadline: float) -> str:
 
     rows = [[solver, *(cell(job.title, solver) for job in jobs)] for solver in solvers]
     rows.append(["Times faster than the quickest peer", *(lead(job.title) for job in jobs)])
-    return report.table(("ms (solved)", *(job.title for job in jobs)), rows)
+    return figures.table(("ms (solved)", *(job.title for job in jobs)), rows)
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     deadline = time.perf_counter() + _LAST_START
     is_on_gpu = jax.default_backend() == "gpu"
     sizes = ON_A_GPU if is_on_gpu else ELSEWHERE
     if not is_on_gpu:
         print("JAX finds no GPU, so this is only a rehearsal.", flush=True)
-    with jax.enable_x64(False), report.running("python -m benchmarks gpu", into_docs=is_on_gpu):
+    with jax.enable_x64(False):
         checks = _checked(sizes.checked_lanes)
-        print(checks, flush=True)
+        print(render.markdown(checks), flush=True)
         jobs = [*gpu_jobs.batches(sizes.timed_lanes), gpu_jobs.large_solve(sizes.unknowns)]
-        report.publish("gpu", checks, _times(jobs, deadline))
+        times = _times(jobs, deadline)
+    yield Figures("gpu", [checks, times], is_for_the_manual=is_on_gpu)

@@ -13,7 +13,8 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxhybrid as jh
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures
 from benchmarks.outside_sets import Case, by_size
 
 # The factor on f, the shift of f, and the factor on x0.
@@ -70,7 +71,7 @@ def _is_stationary(case: Case, x: np.ndarray, dtype: str) -> bool:
     return bool(saddle or minimum or np.all(step <= 16 * np.finfo(dtype).eps * np.abs(x)))
 
 
-def main(cases: Sequence[Case]) -> None:
+def main(cases: Sequence[Case]) -> Iterator[Figures]:
     found: dict[Any, dict[str, list[str]]] = {}
     cases = by_size(cases)[0]
     for case in tqdm(cases, leave=False, disable=None):
@@ -86,4 +87,4 @@ def main(cases: Sequence[Case]) -> None:
         return [*key, *map(len, names), *map(" ".join, names[2:])]
 
     header = ("", f"{len(cases)} problems", *kinds.values(), "False successes on", "False failures on")
-    report.publish("honesty", report.table(header, map(row, found)))
+    yield Figures("honesty", [figures.table(header, map(row, found))])

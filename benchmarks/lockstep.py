@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 import jaxhybrid as jh
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures, Table
 from benchmarks.objectives import rosenbrock, starts
 from benchmarks.speed import compiled_job, race
 from jaxhybrid._arrays import lockstep
@@ -34,7 +35,7 @@ def _ways(n: int) -> dict[str, Callable[[Array], Array]]:
     }
 
 
-def times() -> str:
+def times() -> Table:
     columns = [
         race({name: compiled_job(way, starts(lanes, n)) for name, way in _ways(n).items()}, 9)[0] for lanes, n in SIZES
     ]
@@ -45,10 +46,10 @@ def times() -> str:
     def row(name: str) -> list[str]:
         return [name, *(cell for s in columns for cell in (f"{1e3 * s[name]:.0f}", f"{s[PEER] / s[name]:.1f}"))]
 
-    return report.table(header, map(row, columns[0]))
+    return figures.table(header, map(row, columns[0]))
 
 
-def to_solution() -> str:
+def to_solution() -> Table:
     """The peer gets just the steps that solve 99% of the lanes. Ours has its defaults, and solves them all."""
 
     def row(n: int) -> list[Any]:
@@ -65,7 +66,7 @@ def to_solution() -> str:
         return [n, *cells, f"{seconds['peer'] / seconds['ours']:.1f}"]
 
     header = f"{LANES:,} lanes to solution, n =", '`schedule="vmap"`: ms (solved)', PEER, "Times faster"
-    return report.table(header, map(row, (8, 20)))
+    return figures.table(header, map(row, (8, 20)))
 
 
 def _is_on_the_platform(case: Any) -> bool:
@@ -100,7 +101,7 @@ def waits_per_pass(solve: Callable[..., Any], *args: Any) -> collections.Counter
     return collections.Counter(kinds[name] for name in names if name in kinds)
 
 
-def counts() -> str:
+def counts() -> Table:
     def row(lanes: int, n: int, name: str) -> tuple[Any, ...]:
         x0 = starts(lanes, n)
         waits = waits_per_pass(_ways(n)[name], x0)
@@ -117,9 +118,9 @@ def counts() -> str:
     rows = [row(lanes, n, name) for lanes, n in SIZES for name in (PEER, '`schedule="vmap"`')]
     # One product and a rank-two update, with H read and written once; with deferred updates, the product alone.
     least = [("The least, if H is updated", 6, 2, 0, 0), ("The least, if its updates wait", 2, 1, 0, 0)]
-    return report.table(header, [*rows, *least])
+    return figures.table(header, [*rows, *least])
 
 
-def main() -> None:
-    report.publish("lockstep", to_solution(), times())
-    report.publish("lockstep-counts", counts())
+def main() -> Iterator[Figures]:
+    yield Figures("lockstep", [to_solution(), times()])
+    yield Figures("lockstep-counts", [counts()])

@@ -1,11 +1,14 @@
 """What to store: how many pairs, and up to what size a dense H. Measured in time to solution, in float64."""
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks import fits, objectives, report
+from benchmarks import figures, fits, objectives
+from benchmarks.figures import Figures, Part, Table
 
 PAIRS = (10, 20, 40)
 SIZES = (100, 300, 1000)
@@ -31,32 +34,35 @@ def _curved(n: int) -> fits.Case:
     return fits.Case("curved", objectives.rosenbrock(n), jnp.full(n, -1.2), (), 1e-5)
 
 
-def _tables(cases: list[fits.Case], variants: fits.Variants) -> tuple[str, list[str]]:
+def _tables(cases: list[fits.Case], variants: fits.Variants) -> tuple[Table, list[Part]]:
     """The geometric means over the first variant; and each case's milliseconds and evaluations."""
     found = [fits.measure(case, variants, with_peers=False) for case in cases]
     ms = {name: np.array([1e3 * one[name].seconds for one in found]) for name in variants}
     nfev = {name: np.array([one[name].nfev for one in found]) for name in variants}
     first = next(iter(variants))
     means = [
-        [title, *(f"{report.relative(own, costs[first]):.2f}" for own in costs.values())]
+        [title, *(f"{figures.relative(own, costs[first]):.2f}" for own in costs.values())]
         for title, costs in (("Evaluations", nfev), ("Time", ms))
     ]
-    details = [
+    details: list[Part] = [
         "ms",
         fits.table(cases, ms, ms[first], first),
         "Evaluations",
         fits.table(cases, nfev, nfev[first], first),
     ]
-    return report.table(("", *variants), means), details
+    return figures.table(("", *variants), means), details
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     kinds = {
         "dense": {"memory": "dense"},
         "20 pairs": {"memory": 20},
     }
-    with jax.enable_x64(True):
-        by_size = _tables([make(n) for make in (_cheap, _costly, _curved) for n in SIZES], kinds)
-        by_pairs = _tables(fits.cases(), {f"{m} pairs": {"memory": m} for m in PAIRS})
-    report.publish("memory", by_size[0], by_pairs[0])
-    report.publish("memory-details", "A dense H or pairs", *by_size[1], "The number of pairs", *by_pairs[1])
+    by_size = _tables([make(n) for make in (_cheap, _costly, _curved) for n in SIZES], kinds)
+    by_pairs = _tables(fits.cases(), {f"{m} pairs": {"memory": m} for m in PAIRS})
+    yield Figures("memory", [by_size[0], by_pairs[0]])
+    yield Figures(
+        "memory-details",
+        ["A dense H or pairs", *by_size[1], "The number of pairs", *by_pairs[1]],
+        is_for_the_manual=False,
+    )

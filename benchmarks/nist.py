@@ -1,6 +1,6 @@
 """NIST's nonlinear regressions: how many runs find four correct digits, and how well `covariance` agrees."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxhybrid as jh
-from benchmarks import report
+from benchmarks import figures, outside_sets
+from benchmarks.figures import Figures, Table
 from benchmarks.outside_sets import _NIST_MODELS, Case
 
 
@@ -40,7 +41,7 @@ _SOLVERS = {
 }
 
 
-def main(cases: Sequence[Case]) -> None:
+def _solutions(cases: Sequence[Case]) -> Table:
     rows = []
     for name, solve in _SOLVERS.items():
         wrong, unnoticed = [], []
@@ -51,7 +52,7 @@ def main(cases: Sequence[Case]) -> None:
                 unnoticed += [case.name] if res.success else []
         rows.append((name, len(cases) - len(wrong), " ".join(wrong), " ".join(unnoticed)))
         jax.clear_caches()
-    report.publish("nist", report.table(("", f"Right, of {len(cases)}", "Wrong", "Wrong, with `success`"), rows))
+    return figures.table(("", f"Right, of {len(cases)}", "Wrong", "Wrong, with `success`"), rows)
 
 
 def _errors_of_deviations(file: Path) -> tuple[float, float] | None:
@@ -79,7 +80,7 @@ def _errors_of_deviations(file: Path) -> tuple[float, float] | None:
     return gauss_newton, exact
 
 
-def compare_deviations(folder: Path) -> None:
+def _deviations(folder: Path) -> Table:
     """From the nearer start, with no options. A fit is right within a tenth of a deviation, or to six digits."""
 
     def row(dtype: str) -> list[Any]:
@@ -93,4 +94,9 @@ def compare_deviations(folder: Path) -> None:
 
     header = "", f"Fits that are right, of {len(_NIST_MODELS)}", "Median error", "Largest error", "On"
     header += "Exact Hessian: median", "Exact Hessian: largest"
-    report.publish("nist-deviations", report.table(header, map(row, ("float64", "float32"))))
+    return figures.table(header, map(row, ("float64", "float32")))
+
+
+def main(folder: Path) -> Iterator[Figures]:
+    yield Figures("nist", [_solutions(outside_sets.nist(folder))])
+    yield Figures("nist-deviations", [_deviations(folder)])

@@ -1,17 +1,18 @@
 """`multistart` on up to a million starts: time per start, and peak memory. Each size gets a process of its own."""
 
-import json
 import math
-import os
-import subprocess
+import multiprocessing
 import sys
 import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 
 import jaxhybrid as jh
-from benchmarks import report
+from benchmarks import figures
+from benchmarks.figures import Figures
 from benchmarks.objectives import rosenbrock, starts
 
 COUNTS, UNKNOWNS = (10_000, 100_000, 1_000_000), 10
@@ -31,6 +32,7 @@ def _peak_bytes() -> float:
 
 
 def _measure(count: int) -> list[str]:
+    jax.config.update("jax_enable_x64", True)
     fun, x0 = rosenbrock(UNKNOWNS), starts(count, UNKNOWNS)
     jax.block_until_ready(jh.multistart(fun, x0))  # compiles
     began = time.perf_counter()
@@ -39,14 +41,7 @@ def _measure(count: int) -> list[str]:
     return [f"{count:,}", f"{1e6 * seconds / count:.0f}", f"{_peak_bytes() / 2**30:.2f}", f"{failed:,}"]
 
 
-def main() -> None:
-    def row(count: int) -> list[str]:
-        command = [sys.executable, "-m", "benchmarks.scaling", str(count)]
-        environment = os.environ | {"JAX_ENABLE_X64": "1"}
-        return json.loads(subprocess.check_output(command, env=environment))
-
-    report.publish("scaling", report.table(("Starts", "µs per start", "Peak GiB", "Without success"), map(row, COUNTS)))
-
-
-if __name__ == "__main__":
-    print(json.dumps(_measure(int(sys.argv[1]))))
+def main() -> Iterator[Figures]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        rows = list(pool.map(_measure, COUNTS))
+    yield Figures("scaling", [figures.table(("Starts", "µs per start", "Peak GiB", "Without success"), rows)])

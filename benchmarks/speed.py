@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 import jaxhybrid as jh
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures, Part, Table
 from benchmarks.objectives import OBJECTIVES, Fun, starts
 
 GTOL, BUDGET = 1e-5, 4000
@@ -65,8 +66,8 @@ def _brief(number: float) -> str:
     return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
-def _sideways(columns: dict[str, list[str]], rows: list[str]) -> str:
-    return report.table(("", *columns), zip(rows, *columns.values(), strict=True))
+def _sideways(columns: dict[str, list[str]], rows: list[str]) -> Table:
+    return figures.table(("", *columns), zip(rows, *columns.values(), strict=True))
 
 
 def _batch_jobs(fun: Fun, x0: Array) -> dict[str, Job]:
@@ -80,7 +81,7 @@ def _batch_jobs(fun: Fun, x0: Array) -> dict[str, Job]:
     }
 
 
-def batches(ratios: Ratios) -> list[str]:
+def batches(ratios: Ratios) -> list[Part]:
     columns = {}
     for title, make in OBJECTIVES.items():
         for n, lanes in ((2, 16_384), (6, 4096), (10, 4096)):
@@ -96,7 +97,7 @@ def batches(ratios: Ratios) -> list[str]:
     return ["Batches: ms (lanes unsolved)", _sideways(columns, list(seconds))]
 
 
-def single(ratios: Ratios, count: int = 32) -> list[str]:
+def single(ratios: Ratios, count: int = 32) -> list[Part]:
     def in_turn(solve: Callable[[Array], Any], rows: list[Array]) -> list[Any]:
         return [jax.block_until_ready(solve(x0))[0] for x0 in rows]
 
@@ -122,7 +123,7 @@ def _traffic(rows: int, n: int, iterations: int) -> Job:
     return compiled_job(products, jnp.full((rows, n), 1 / n if rows == n else (rows * n) ** -0.5), jnp.ones(n))
 
 
-def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, int], others: tuple[str, ...]) -> str:
+def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, int], others: tuple[str, ...]) -> Table:
     """`budgets` are evaluations, by size. The first of `others` is the peer that the ratio is taken against."""
     columns = {}
     for title, make in OBJECTIVES.items():
@@ -152,7 +153,7 @@ def _per_iteration(ratios: Ratios, work: str, memory: Any, budgets: dict[int, in
     )
 
 
-def dense(ratios: Ratios) -> list[str]:
+def dense(ratios: Ratios) -> list[Part]:
     others = ("optimistix BFGS", "jax.scipy BFGS", "SciPy BFGS")
     return [
         "Dense H: ms per iteration",
@@ -160,7 +161,7 @@ def dense(ratios: Ratios) -> list[str]:
     ]
 
 
-def limited(ratios: Ratios) -> list[str]:
+def limited(ratios: Ratios) -> list[Part]:
     others = ("optax L-BFGS", "SciPy L-BFGS-B")
     return [
         "10 pairs: ms per iteration",
@@ -171,13 +172,14 @@ def limited(ratios: Ratios) -> list[str]:
 PARTS = {part.__name__: part for part in (batches, single, dense, limited)}
 
 
-def main(parts: tuple[str, ...] = tuple(PARTS)) -> None:
+def main(parts: tuple[str, ...] = tuple(PARTS)) -> Iterator[Figures]:
     """The table of ratios goes into the docs only if it is whole."""
     ratios: Ratios = {}
     for name in parts:
-        report.publish(f"speed-{name}", *PARTS[name](ratios))
+        yield Figures(f"speed-{name}", PARTS[name](ratios), is_for_the_manual=False)
     works = list(dict.fromkeys(work for work, _ in ratios))
     keys = sorted(ratios, key=lambda key: works.index(key[0]))
     rows = [(work, f"{n:,}", *(f"{ratio:.1f}" for ratio in ratios[work, n])) for work, n in keys]
-    name = "speed" if parts == tuple(PARTS) else "speed-in-part"
-    report.publish(name, report.table(("Times faster", "Unknowns", *OBJECTIVES), rows))
+    is_whole = parts == tuple(PARTS)
+    name = "speed" if is_whole else "speed-in-part"
+    yield Figures(name, [figures.table(("Times faster", "Unknowns", *OBJECTIVES), rows)], is_for_the_manual=is_whole)

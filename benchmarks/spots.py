@@ -1,6 +1,7 @@
 """A million Gaussian spots, each fitted and given standard errors; and how long a wide pool's lanes stand idle."""
 
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 
 import jaxhybrid as jh
-from benchmarks import report
+from benchmarks import figures
+from benchmarks.figures import Figures, Table
 from jaxhybrid._batch import pool
 
 BRIGHT = 500.0
@@ -66,7 +68,7 @@ def passes_of_lanes(spots: Spots) -> tuple[int, jh.Result]:
     return sum(made), runs
 
 
-def _idling() -> str:
+def _idling() -> Table:
     def row(seed: int) -> list[Any]:
         passes, runs = passes_of_lanes(draw(_DIM_SPOTS, DIM, seed))
         nfev = np.asarray(runs.nfev)
@@ -80,10 +82,10 @@ def _idling() -> str:
         'Passes ÷ evaluations: `"vmap"`',
         '`"wide"`',
     )
-    return report.table(header, map(row, _SEEDS))
+    return figures.table(header, map(row, _SEEDS))
 
 
-def _million() -> str:
+def _million() -> Table:
     spots = draw(MILLION, BRIGHT)
 
     def row(title: str, **options: Any) -> list[str]:
@@ -99,9 +101,10 @@ def _million() -> str:
         return [title, f"{fitted - began:.0f}", f"{succeeded:,}", f"{ended - fitted:.0f}", f"{have_errors:,}"]
 
     header = "A million bright spots", "`multistart`: s", "Successes", "`covariance`: s", "With finite errors"
-    return report.table(header, [row("The default"), row('`schedule="wide"`', schedule="wide")])
+    return figures.table(header, [row("The default"), row('`schedule="wide"`', schedule="wide")])
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     with jax.enable_x64(False):
-        report.publish("spots", _million(), _idling())
+        tables = _million(), _idling()
+    yield Figures("spots", tables)

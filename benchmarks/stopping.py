@@ -10,14 +10,15 @@ import functools
 import importlib
 import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import jaxhybrid as jh
-from benchmarks import report
+from benchmarks import figures, render
+from benchmarks.figures import Figures, Table
 from benchmarks.judge import MATERIAL, Finding, Judge
 from benchmarks.models import HELD_OUT, MODELS, TUNING, problem
 
@@ -152,9 +153,9 @@ def _unconfirmed(runs: Sequence[Run]) -> str:
     )
 
 
-def _totals(runs: Sequence[Run]) -> str:
+def _totals(runs: Sequence[Run]) -> Table:
     groups = {key: _select(runs, part=key[0], dtype=key[1]) for key in itertools.product(PARTS, DTYPES)}
-    return report.table(("", "", *_HEADER), ([*key, *_cells(chosen)] for key, chosen in groups.items() if chosen))
+    return figures.table(("", "", *_HEADER), ([*key, *_cells(chosen)] for key, chosen in groups.items() if chosen))
 
 
 def _measures(runs: Sequence[Run]) -> list[Any]:
@@ -168,7 +169,7 @@ def _measures(runs: Sequence[Run]) -> list[Any]:
     ]
 
 
-def _against_targets(runs: Sequence[Run]) -> str:
+def _against_targets(runs: Sequence[Run]) -> Table:
     targets = {
         "False successes": "none",
         "False failures": "≤ 1%",
@@ -180,10 +181,10 @@ def _against_targets(runs: Sequence[Run]) -> str:
     columns = {title: _measures(chosen) for title, chosen in groups.items() if chosen}
     if len(columns) < len(groups):
         del columns["All"]
-    return report.table(("", "Target", *columns), zip(targets, targets.values(), *columns.values(), strict=True))
+    return figures.table(("", "Target", *columns), zip(targets, targets.values(), *columns.values(), strict=True))
 
 
-def resamples(dtypes: Sequence[str] = DTYPES) -> str:
+def resamples(dtypes: Sequence[str] = DTYPES) -> Table:
     """The cost of one small model over many resamples. Lane k is that model's seed k."""
     funs, starts, data = zip(*(problem(RESAMPLED, seed, "float64") for seed in range(RESAMPLES)), strict=True)
 
@@ -206,21 +207,27 @@ def resamples(dtypes: Sequence[str] = DTYPES) -> str:
 
     header = (f"{RESAMPLES:,} resamples", "Failures", "Asymptotes", "Median nfev", "Costliest", "Its seed")
     header += ("Ratio (target ≤ 50)",)
-    return report.table(header, map(row, dtypes))
+    return figures.table(header, map(row, dtypes))
 
 
-def main(verbose: bool = False) -> None:
+def main() -> Iterator[Figures]:
     """The whole benchmark. The held-out part appears only in its totals."""
-    runs = survey(list(MODELS), DTYPES, None, PARTS, verbose)
+    runs = survey(list(MODELS), DTYPES, None, PARTS, verbose=False)
     rows = ([m, dtype, *_cells(_select(runs, model=m, dtype=dtype, part="Tuning"))] for m in TUNING for dtype in DTYPES)
-    report.publish(
+    yield Figures(
         "stopping",
-        f"{len(TUNING)} models for tuning. Held out are other seeds of those, and {len(HELD_OUT)} further models.",
-        _totals(runs),
-        _unconfirmed(runs),
-        resamples(),
+        [
+            f"{len(TUNING)} models for tuning. Held out are other seeds of those, and {len(HELD_OUT)} further models.",
+            _totals(runs),
+            _unconfirmed(runs),
+            resamples(),
+        ],
     )
-    report.publish("stopping-details", _against_targets(runs), report.table(("Tuning model", "", *_HEADER), rows))
+    yield Figures(
+        "stopping-details",
+        [_against_targets(runs), figures.table(("Tuning model", "", *_HEADER), rows)],
+        is_for_the_manual=False,
+    )
 
 
 def _set_constant(assignment: str) -> None:
@@ -238,7 +245,7 @@ def _set_constant(assignment: str) -> None:
 
 
 def _command() -> None:
-    about = "Without options, the whole benchmark is published. A part of it is only printed."
+    about = "This prints a part of the benchmark, for tuning the rule. `python -m benchmarks stopping` keeps the whole."
     parser = argparse.ArgumentParser(prog="python -m benchmarks.stopping", description=__doc__, epilog=about)
     part = parser.add_mutually_exclusive_group()
     part.add_argument("--tuning", action="store_true", help="only the part for tuning")
@@ -260,12 +267,10 @@ def _command() -> None:
         parser.error("--seeds must be at least 1")
 
     if options.resamples:
-        print(resamples(dtypes))
-    elif sys.argv[1:] in ([], ["--verbose"]):
-        main(options.verbose)
+        print(render.markdown(resamples(dtypes)))
     else:
         runs = survey(names, dtypes, options.seeds, parts, options.verbose)
-        print("", _totals(runs), _against_targets(runs), sep="\n\n")
+        print("", render.markdown(_totals(runs)), render.markdown(_against_targets(runs)), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """What a pass on NumPy costs, and how near `jit=None` comes to the better of `jit=True` and `jit=False`."""
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 import scipy.optimize
 
 import jaxhybrid as jh
-from benchmarks import peers, report
+from benchmarks import figures, peers
+from benchmarks.figures import Figures
 from benchmarks.first_answer import in_new_process
 from benchmarks.models import problem
 from benchmarks.objectives import rosenbrock, starts
@@ -75,6 +77,6 @@ def _lengths() -> list[Any]:
     return [title, *(f"{r:.1f}" for r in (*ratios[[0, -1]], ratios.max())), f"{LENGTHS[ratios.argmax()]:,} passes"]
 
 
-def main() -> None:
+def main() -> Iterator[Figures]:
     header = "Time ÷ the better pinned choice", "Shortest", "Longest", "Worst", "At"
-    report.publish("switch", one_pass(), report.table(header, [*map(_fits, REPEATED), _lengths()]))
+    yield Figures("switch", [one_pass(), figures.table(header, [*map(_fits, REPEATED), _lengths()])])

@@ -1,9 +1,12 @@
-"""The benchmarks write their tables and pictures into the manual."""
+"""The benchmarks keep their figures in one file, from which the manual is filled."""
+
+import argparse
 
 import pytest
 from matplotlib.figure import Figure
 
-from benchmarks import headline, report
+from benchmarks import figures, render, runner
+from benchmarks.figures import Entry, Figures
 from jaxhybrid.bench import _replicate, _specs, _sweep
 
 PAGE = "Before\n<!-- figures: a -->\nold a\n<!-- end -->\nBetween\n<!-- figures: a-b -->\nold b\n<!-- end -->\nAfter\n"
@@ -11,51 +14,84 @@ PAGE = "Before\n<!-- figures: a -->\nold a\n<!-- end -->\nBetween\n<!-- figures:
 
 @pytest.fixture
 def page(tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "DOCS", tmp_path)
-    monkeypatch.setattr(report, "FOLDER", tmp_path / "results")
-    (tmp_path / "page.md").write_text(PAGE)
-    return tmp_path / "page.md"
+    monkeypatch.setattr(render, "ROOT", tmp_path)
+    monkeypatch.setattr(figures, "FILE", tmp_path / "figures.json")
+    monkeypatch.setattr(runner, "RESULTS", tmp_path / "results")
+    figures.save({})
+    (tmp_path / "README.md").touch()
+    for folder in ("images", "guide"):
+        (tmp_path / "docs" / folder).mkdir(parents=True)
+    page = tmp_path / "docs" / "guide" / "page.md"
+    page.write_text(PAGE)
+    return page
 
 
-def test_only_the_named_block_is_replaced(page):
+def run(monkeypatch, found, name="speed", cutest=runner._CUTEST):
+    monkeypatch.setattr(runner, "_measure", lambda name, options: found)
+    report = runner.run(name, argparse.Namespace(cutest=cutest))
+    for one, entry in report.found:
+        runner.keep(one, entry)
+    render.write_pages()
+    return report
+
+
+def test_only_the_named_block_is_replaced(page, monkeypatch):
+    picture = figures.png(Figure(figsize=(1, 1)))
     for text in ("first", r"second \1"):
-        with report.running("make it"):
-            report.publish("a", text, figure=Figure(figsize=(1, 1)))
+        run(monkeypatch, [Figures("a", [text, figures.table("xy", [(1, 2.5)])], picture)])
     head, tail = page.read_text(encoding="utf-8").split("<!-- end -->", 1)
-    assert head.startswith("Before\n<!-- figures: a -->\n\nsecond \\1\n\n![a](images/a.png)\n\n<sub>`make it`: JAX ")
+    assert head.startswith(
+        "Before\n<!-- figures: a -->\n\nsecond \\1\n\n| x | y |\n| --- | --- |\n| 1 | 2.5 |\n\n"
+        "![a](../images/a.png)\n\n<sub>`python -m benchmarks speed`: JAX "
+    )
     assert tail == PAGE.split("<!-- end -->", 1)[1]
-    assert (page.parent / "images" / "a.png").exists()
+    assert render.picture_of("a").read_bytes() == picture
 
 
-def test_what_the_manual_does_not_ask_for_goes_only_to_the_results(page):
-    report.publish("c", "new", figure=Figure(figsize=(1, 1)))
-    with report.running("make it on other problems", into_docs=False):
-        report.publish("a", "new", figure=Figure(figsize=(1, 1)))
-    assert page.read_text() == PAGE and not (page.parent / "images").exists()
-    assert {path.name for path in report.FOLDER.iterdir()} == {"a.md", "a.png", "c.md", "c.png"}
+def test_details_and_other_problems_go_only_to_the_results(page, monkeypatch):
+    run(monkeypatch, [Figures("c", ["new"], b"picture", is_for_the_manual=False)])
+    run(monkeypatch, [Figures("a", ["new"], b"picture")], "cutest", page.with_name("other.txt"))
+    assert page.read_text() == PAGE and figures.load() == {} and not render.picture_of("a").exists()
+    assert {path.name for path in runner.RESULTS.iterdir()} == {"a.md", "a.png", "c.md", "c.png"}
 
 
-def test_a_missing_end_does_not_swallow_the_next_block(page):
-    broken = PAGE.replace("<!-- end -->", "", 1)
+def test_a_benchmark_that_fails_keeps_what_it_had_found(page, monkeypatch):
+    def benchmark():
+        yield Figures("a", ["new"])
+        raise MemoryError
+
+    assert run(monkeypatch, benchmark()).has_failed
+    assert figures.load()["a"].parts == ["new"]
+
+
+@pytest.mark.parametrize("broken", [PAGE.replace("<!-- end -->", "", 1), PAGE.rpartition("<!-- end -->")[0]])
+def test_a_missing_end_swallows_nothing(page, broken, monkeypatch):
     page.write_text(broken)
-    with pytest.raises(ValueError, match="of its own"):
-        report.publish("a", "new")
+    with pytest.raises(ValueError, match="of their own"):
+        run(monkeypatch, [Figures("a", ["new"])])
     assert page.read_text() == broken
 
 
-def test_the_readme_has_the_figures_of_the_manual():
-    assert headline.tables() in headline.README.read_text(encoding="utf-8")
+def test_the_manual_shows_each_kept_figure_once_and_as_it_is_kept():
+    entries = figures.load()
+    texts = {page: page.read_text(encoding="utf-8") for page in render.pages()}
+    shown = [found["name"] for text in texts.values() for found in render.BLOCK.finditer(text)]
+    assert sorted(shown) == sorted({*entries, "headline", "gpu"})
+    assert [page.name for page, text in texts.items() if render.filled(page, entries) != text] == []
 
 
-def test_the_headline_takes_geometric_means(page):
-    def block(name, *rows):
-        return f"<!-- figures: {name} -->\n{report.table(*rows)}\n<sub>JAX 0.9.1, CPU.</sub>\n<!-- end -->\n"
+def test_the_headline_takes_geometric_means():
+    def entry(*rows):
+        return Entry("", "0.9.1", "", "", ["A title", figures.table("", rows)], has_picture=False)
 
-    speeds = [[work, n, *ratios] for work in headline._SPEEDS.values() for n, ratios in ((2, (1, 2)), (10, (4, 32)))]
-    first = block("first-answer", "abc", [["Geometric mean", 2.5, 0.9]])
-    (page.parent / "performance.md").write_text(first + block("speed", "abcd", speeds))
-    lines = headline._speed().splitlines()
-    assert [line.split("|")[2].strip() for line in lines] == ["JAX 0.9.1", "---", "2.5", "4.0", "4.0", "4.0"]
+    works = render._HEADLINE_SPEEDS.values()
+    entries = {
+        "cutest": entry(*([name, 1, 2, ""] for name in render._HEADLINE_SOLVERS)),
+        "first-answer": entry(["Geometric mean", "", 2.5, 0.9]),
+        "speed": entry(*([work, n, *ratios] for work in works for n, ratios in ((2, (1, 2)), (10, (4, 32))))),
+    }
+    _, speeds = render.headline(entries)
+    assert [row[1] for row in (speeds.header, *speeds.rows)] == ["JAX 0.9.1", "2.5", "4.0", "4.0", "4.0"]
 
 
 def test_a_solver_keeps_its_style_and_a_panel_has_few_lines(stub, tmp_path, monkeypatch):
