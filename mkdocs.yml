@@ -15,27 +15,30 @@ watch: [jaxhybrid]
 
 nav:
   - Home: index.md
-  - Using it:
-      - tutorial.md
-      - api.md
-      - bounds.md
-      - fitting.md
-      - global.md
-      - troubleshooting.md
-      - stopping.md
-      - examples.md
-      - migrating.md
-  - Measurements:
-      - performance.md
-      - robustness.md
-  - Research:
-      - methods.md
-      - extending.md
-      - bench.md
-      - problems.md
-      - replication.md
-      - architecture.md
-  - reference.md
+  - Guide:
+      - guide/first-fit.md
+      - guide/errors.md
+      - guide/bounds.md
+      - guide/batches.md
+      - guide/jit.md
+      - guide/failures.md
+      - guide/migrating.md
+      - guide/examples.md
+  - figures.md
+  - Appendix:
+      - appendix/options.md
+      - appendix/fine-points.md
+      - appendix/devices.md
+      - appendix/interop.md
+      - appendix/stopping.md
+      - appendix/methods.md
+      - appendix/replication.md
+      - appendix/tables.md
+      - appendix/extending.md
+      - appendix/bench.md
+      - appendix/problems.md
+      - appendix/architecture.md
+      - appendix/reference.md
 
 theme:
   name: material

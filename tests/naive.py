@@ -1,7 +1,7 @@
 """The five papers in plain NumPy, as references. Nothing here imports the library.
 
 B is kept as a matrix and solved with, and each line search is an inner loop. Where a paper leaves a gap, the
-reading is the one in docs/methods.md.
+reading is the one in docs/appendix/methods.md.
 """
 
 import collections

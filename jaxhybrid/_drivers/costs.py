@@ -1,7 +1,7 @@
 """When compiling pays. It is counted and never timed, so a script gives the same numbers each time that it is run.
 
 A program runs on NumPy until that has cost as much as compiling it would. Whatever comes after, the total is then at
-most twice that of the better choice. The costs are in microseconds on the machine of docs/performance.md, and only
+most twice that of the better choice. The costs are in microseconds on the machine of docs/figures.md, and only
 their ratios matter. `python -m benchmarks switch` measures how well they hold.
 """
 

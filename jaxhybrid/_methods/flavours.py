@@ -12,7 +12,7 @@ from jaxhybrid._util.checks import as_flag
 from jaxhybrid.curvature import Broyden, Curvature, Dense
 from jaxhybrid.linesearch import FromDecrease, Wolfe
 
-# The bound on the CG term of the safeguarded hybrids; docs/robustness.md has its sweep.
+# The bound on the CG term of the safeguarded hybrids; docs/appendix/tables.md has its sweep.
 _ADAPTIVE_ETA = 1e-4
 
 
@@ -21,7 +21,7 @@ def as_safeguarded(name: str, **settings: Any) -> Method:
 
     Args:
         name: One of `METHODS`, in any letter case.
-        **settings: The method's keywords, such as `eta`, `coefficient`, `phi`, `c1` or `c2`. docs/methods.md
+        **settings: The method's keywords, such as `eta`, `coefficient`, `phi`, `c1` or `c2`. docs/appendix/methods.md
             lists them. One that is senseless or has no effect raises an error.
     """
     direction, published, _ = row_of(name)
@@ -50,7 +50,8 @@ def as_published(name: str, *, paper: int | None = None, restart: bool = False, 
         paper: The year of the paper whose settings to take, for a method that two papers run.
         restart: Search along −Hg where the published direction points uphill, instead of ending the run.
         **settings: The paper's parameters under its own symbols: `eta`, `phi`, `mu`, `delta`, `s`, `beta`,
-            `sigma`, `rho`; also `coefficient`, `sign`, `gtol` and `maxiter`. docs/methods.md lists them by paper.
+            `sigma`, `rho`; also `coefficient`, `sign`, `gtol` and `maxiter`. docs/appendix/methods.md lists them
+            by paper.
     """
     direction, curvature, papers = row_of(name)
     if not papers:

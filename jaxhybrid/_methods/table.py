@@ -13,7 +13,7 @@ class _Row(NamedTuple):
     papers: tuple[int, ...]  # that run it; the first one states it
 
 
-# No paper gives these constants. They are ours: docs/replication.md has the sweeps that chose them.
+# No paper gives these constants. They are ours: docs/appendix/replication.md has the sweeps that chose them.
 _ETA_2014 = 1e-8
 _ETA_2017 = 1e-8
 _PHI = 0.1

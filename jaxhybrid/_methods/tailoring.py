@@ -16,7 +16,7 @@ from jaxhybrid._util.checks import MOST_COUNTED, refuse_beyond_memory
 from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
 from jaxhybrid.curvature._rescaled import Rescaled
 
-# A dense H solves more than limited memory does (docs/robustness.md). Up to here it takes at most 2 MB.
+# A dense H solves more than limited memory does (docs/appendix/tables.md). Up to here it takes at most 2 MB.
 _DENSE_UP_TO = 500
 # Beyond, it is chosen where its product costs no more than an evaluation does, up to 128 MB in float64.
 _MOST_ENTRIES = 4000**2

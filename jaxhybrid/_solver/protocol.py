@@ -3,7 +3,7 @@
     x = solver.ask(state)
     state = solver.tell(state, objective(x))
 
-docs/architecture.md says what the formulas behind these methods may do.
+docs/appendix/architecture.md says what the formulas behind these methods may do.
 """
 
 from typing import Any, NamedTuple, Protocol, Self, TypeVar

@@ -14,7 +14,7 @@ class Wolfe(LineSearch):
     """The strong or weak Wolfe conditions, with Hager and Zhang's approximate decrease.
 
     Where the change of f is lost in rounding, slopes stand in for it, so a run keeps converging after f has
-    stopped moving. docs/robustness.md has the measurement behind c2.
+    stopped moving. docs/appendix/tables.md has the measurement behind c2.
 
     Attributes:
         growth: The second trial is at most this many times as long as the first.

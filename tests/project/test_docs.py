@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 import jaxhybrid as jh
 
 ROOT = Path(__file__).parents[2]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 FENCED = re.compile(r"^ *```(?P<language>\w*)[^\n]*\n(?P<body>.*?)^ *```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"""\]\(<?([^)>\s]+)|^\[[^\]^]+\]: +(\S+)|\b(?:src|href)=["']([^"']+)""", re.MULTILINE)
 
@@ -101,9 +101,9 @@ def check_the_recipes(page):
 
 
 def with_blocks():
-    """Each page but the tutorial compiles several whole examples."""
+    """Each page but the first compiles several whole examples."""
     for page in (page for page in PAGES if blocks(read(page))):
-        yield pytest.param(page, id=page.name, marks=() if page.name == "tutorial.md" else pytest.mark.slow)
+        yield pytest.param(page, id=page.name, marks=() if page.name == "first-fit.md" else pytest.mark.slow)
 
 
 @pytest.mark.parametrize("page", list(with_blocks()))
@@ -112,7 +112,7 @@ def test_the_python_blocks_run(page, tmp_path, monkeypatch):
     before = dict(jax.config.values)
     names = run(page, monkeypatch)
     assert names
-    if page.name == "fitting.md":
+    if page.name == "errors.md":
         check_the_recipes(types.SimpleNamespace(**names))
     assert {name: jax.config.values[name] for name in before} == before
 
@@ -123,13 +123,13 @@ def test_relative_links_and_images_exist(page):
 
 
 def test_the_reference_has_every_public_name():
-    text = read(ROOT / "docs" / "reference.md")
+    text = read(ROOT / "docs/appendix/reference.md")
     listed = re.findall(r"^::: jaxhybrid\.(\S+)", text, re.MULTILINE)
     assert set(jh.__all__) - set(listed) == {"METHODS"} and "`METHODS`" in text
 
 
 def test_the_guide_to_failures_has_every_status_with_its_code():
-    rows = re.findall(r"^\| \[?`([A-Z_]+)`\S* \| (−?\d+) \|", read(ROOT / "docs" / "troubleshooting.md"), re.MULTILINE)
+    rows = re.findall(r"^\| \[?`([A-Z_]+)`\S* \| (−?\d+) \|", read(ROOT / "docs/guide/failures.md"), re.MULTILINE)
     assert {name: int(code.replace("−", "-")) for name, code in rows} == jh.Status.__members__
 
 

@@ -20,7 +20,7 @@ _SHARE_OF_START = 0.01
 
 
 class Phase(enum.IntEnum):
-    """What the next evaluation is for. docs/architecture.md has the table of transitions."""
+    """What the next evaluation is for. docs/appendix/architecture.md has the table of transitions."""
 
     SEARCH = 0  # a trial of the line search
     SECOND_SEARCH = 1  # the same, after the direction rule's veto

@@ -1,1 +1,1 @@
-"""The stopping rule without a `gtol`, which the solver calls through `stall`. docs/stopping.md explains it."""
+"""The stopping rule without a `gtol`, which the solver calls through `stall`. docs/appendix/stopping.md explains it."""

@@ -1,4 +1,4 @@
-"""The stopping rule of a run without a `gtol`. docs/stopping.md explains it.
+"""The stopping rule of a run without a `gtol`. docs/appendix/stopping.md explains it.
 
 A run that stalls is checked: by a survey, probes and scouts, which lead to a verdict. If that is not final, the run
 tries Newton's step, and the verdict stands once f falls no further. A doubtful verdict gets a second opinion.
