@@ -50,7 +50,8 @@ def test_sharded_starts_stay_sharded_and_the_best_is_global(kind):
 def test_basin_hopping_makes_the_same_hops_on_a_mesh():
     def search(starts):
         options = {"step": lambda key, x: x + jax.random.normal(key, x.shape), "hops": 3, "gtol": GTOL}
-        return jh.basinhopping(lambda x: jnp.sum(x**2 / 10 - jnp.cos(5 * x)), starts, **options)
+        # The widths differ, since rounding would decide between two mirrored minima.
+        return jh.basinhopping(lambda x: jnp.sum(x**2 / np.array([10, 13]) - jnp.cos(5 * x)), starts, **options)
 
     spread, alone = search(split(np.full((8, 2), 4.0), AxisType.Explicit)), search(np.full((8, 2), 4.0))
     assert spread.runs.x.sharding.shard_shape((8, 2)) == (2, 2)

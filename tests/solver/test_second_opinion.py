@@ -151,3 +151,23 @@ def test_a_start_at_a_local_minimum_stays_in_its_basin():
     again = jh.minimize(egg_crate, first.x)
     assert first.success and again.success
     assert_allclose([first.x, again.x], [[9.022, 6.031]] * 2, atol=1e-3)
+
+
+def test_noisy_fits_far_from_the_origin_neither_fail_nor_go_round_in_circles():
+    """The terms cancel, so f is noisy. And a move by a share of its position takes a spot off its pixels."""
+
+    def deviance(p, rows, columns, counts):
+        expected = p[0] + p[1] * jnp.exp(-((rows - p[2]) ** 2 + (columns - p[3]) ** 2) / (2 * p[4] ** 2))
+        return jnp.sum(counts * jnp.log(counts) - counts * jnp.log(expected) - counts + expected)
+
+    rng = np.random.default_rng(0)
+    lanes = 4000
+    centres = np.stack([rng.integers(5, 30, lanes), rng.integers(50, 500, lanes)])
+    rows, columns = centres[:, :, None, None] + np.mgrid[-3:4, -3:4][:, None]
+    misses = np.mgrid[-3:4, -3:4][:, None] - rng.uniform(-0.5, 0.5, (2, lanes, 1, 1))
+    counts = 1.0 + rng.poisson(10 + 500 * np.exp(-np.sum(misses**2, axis=0) / 2.4))
+    starts = np.column_stack([np.full(lanes, 11.0), counts[:, 3, 3], *centres, np.ones(lanes)])
+    with jax.enable_x64(False):
+        runs = jh.multistart(deviance, starts, (rows, columns, counts), args_axes=0, maxfev=2000).runs
+    assert np.mean(runs.success) >= 0.999 and not runs.asymptote.any()
+    assert runs.nfev.max() < 500

@@ -171,7 +171,9 @@ def _followed_if_lower(stop: Stopping, state: State, is_credible: Array | bool) 
     followed = state._replace(nit=state.nit + 1).with_check(opinion=opinion._replace(is_away=xp.bool_(False)))
     followed = followed.with_marks(f=state.fun, nfev=state.nfev, strides=xp.int32(0))
     followed = followed.with_findings(reason=xp.int32(Reason.UNKNOWN), is_unexplored=xp.bool_(False))
-    is_lower = is_credible & (state.fun < opinion.home.fun - opinion.least_fall)
+    # Steps may climb within the noise of f. So a run could come back from a dip in that noise, and follow it for ever.
+    lowest = xp.minimum(opinion.home.fun, state.marks.f)
+    is_lower = is_credible & (state.fun < lowest - opinion.least_fall)
     assert stop.maxiter is not None, "`tailor` sets the budgets"
     may_iterate = state.nit < stop.maxiter
     state = state._replace(status=xp.code(is_lower & ~may_iterate, Status.MAXITER, state.status))
@@ -218,9 +220,14 @@ def _is_adrift(state: State) -> Array:
 
 
 def _tends_outwards(state: State) -> Array:
-    """Which unknowns have stayed out if they were moved away from the start, or gone out again if towards it."""
-    home = state.check.opinion.home
+    """Which unknowns have stayed out if they were moved away from the start, or gone out again if towards it.
+
+    A solve that has ended far above home has lost its way, and shows nothing.
+    """
+    opinion = state.check.opinion
+    home = opinion.home
+    is_as_low = state.fun - home.fun <= opinion.least_fall
     move = _move(state)
     kept = (state.x - home.x) / move
     was_outwards = move * (home.x - state.marks.x0) > 0
-    return (move != 0) & xp.where(was_outwards, kept >= KEPT_OUTWARDS, kept < KEPT_INWARDS)
+    return is_as_low & (move != 0) & xp.where(was_outwards, kept >= KEPT_OUTWARDS, kept < KEPT_INWARDS)
