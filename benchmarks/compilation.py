@@ -33,5 +33,5 @@ def main() -> Iterator[Figures]:
         peer, *ours = race(jobs, 3, np.inf)[0].values()
         return [f"{n:,}", *(f"{t:.1f}" for t in (peer, *ours)), *(f"{peer / t:.2f}" for t in ours)]
 
-    header = "Unknowns", *(f"{name}: s" for name in _SOLVERS), *(f"optax ÷ {name}" for name in list(_SOLVERS)[1:])
+    header = "Unknowns", *(f"{name} (s)" for name in _SOLVERS), *(f"optax ÷ {name}" for name in list(_SOLVERS)[1:])
     yield Figures("compilation", [figures.table(header, map(row, SIZES))])

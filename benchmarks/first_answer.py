@@ -107,7 +107,7 @@ def models() -> Table:
         cells = (f"{t:.2f}{'' if right[solver] else ' †'}" for solver, t in seconds.items())
         rows.append([name, f"{n:,}", *cells, *(f"{ratio:.1f}" for ratio in ratios[-1])])
     means = (f"{mean:.1f}" for mean in np.exp(np.mean(np.log(ratios), axis=0)))
-    header = "Seconds", "Unknowns", *SOLVERS, "Times sooner than optax and optimistix", "Times SciPy's"
+    header = "Seconds", "Unknowns", *SOLVERS, "Quicker of optax and optimistix ÷ jaxhybrid", "jaxhybrid ÷ SciPy"
     return figures.table(header, [*rows, ["Geometric mean", *[""] * (1 + len(SOLVERS)), *means]])
 
 

@@ -52,7 +52,7 @@ def _solutions(cases: Sequence[Case]) -> Table:
                 unnoticed += [case.name] if res.success else []
         rows.append((name, len(cases) - len(wrong), " ".join(wrong), " ".join(unnoticed)))
         jax.clear_caches()
-    return figures.table(("", f"Right, of {len(cases)}", "Wrong", "Wrong, with `success`"), rows)
+    return figures.table(("", f"Right, of {len(cases)}", "Wrong", "Wrong, but reported success"), rows)
 
 
 def _errors_of_deviations(file: Path) -> tuple[float, float] | None:

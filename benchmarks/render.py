@@ -22,11 +22,11 @@ BLOCK = re.compile(r"<!-- figures: (?P<name>\S+) -->(?P<body>.*?)(?P<end><!-- en
 _HEADLINE_SOLVERS = "jaxhybrid", "optax L-BFGS", "optimistix BFGS", "SciPy BFGS"
 # What the README calls it, and the title of its rows in the table of speeds.
 _HEADLINE_SPEEDS = {
-    "Thousands of starts, on three objectives of 2 to 10 unknowns, against the peers under `vmap`": (
+    "Thousands of starts, on three objectives of 2 to 10 unknowns, against theirs under `vmap`": (
         "`multistart`, against `vmap`"
     ),
-    "The same, against the peers under `lax.map`": "`multistart`, against `lax.map`",
-    "One jitted solve of those": "One jitted solve",
+    "The same, against theirs under `lax.map`": "`multistart`, against `lax.map`",
+    "One jitted solve of those objectives (below 1, jaxhybrid is slower)": "One jitted solve",
 }
 
 
@@ -62,8 +62,11 @@ def headline(entries: Mapping[str, Entry]) -> list[Table]:
     cutest = _first_table(entries["cutest"])
     solved, evaluations, _ = zip(*(cutest.cells_after(name)[0] for name in _HEADLINE_SOLVERS), strict=True)
     robustness = figures.table(
-        (f"JAX {entries['cutest'].jax}", *_HEADLINE_SOLVERS),
-        [("CUTEst problems solved, of the 61 that it was tuned on", *solved), ("Evaluations on them", *evaluations)],
+        (f"On JAX {entries['cutest'].jax}", *_HEADLINE_SOLVERS),
+        [
+            ("CUTEst problems solved, of the 61 with up to 200 unknowns", *solved),
+            ("Evaluations, relative to SciPy BFGS (lower is better)", *evaluations),
+        ],
     )
 
     *_, sooner, _ = _first_table(entries["first-answer"]).cells_after("Geometric mean")[0]
@@ -71,8 +74,8 @@ def headline(entries: Mapping[str, Entry]) -> list[Table]:
     for title, work in _HEADLINE_SPEEDS.items():
         ratios = [row[1:] for row in _first_table(entries["speed"]).cells_after(work)]
         rows.append((title, f"{np.exp(np.mean(np.log(np.array(ratios, float)))):.1f}"))
-    title = "Times faster than the quickest of optax and optimistix (geometric means, two CPU cores)"
-    return [robustness, figures.table((title, f"JAX {entries['speed'].jax}"), rows)]
+    title = f"Against the quicker of optax and optimistix, on JAX {entries['speed'].jax} and two CPU cores"
+    return [robustness, figures.table((title, "Times faster (geometric mean)"), rows)]
 
 
 def filled(page: Path, entries: Mapping[str, Entry]) -> str:

@@ -94,7 +94,7 @@ def _count(runs: Sequence[Run], verdict: str) -> int:
 
 
 _HEADER = ("Runs", "False successes", "False failures", "True failures", "Asymptotes")
-_HEADER += ("Median nfev", "Median tail", "Max tail", "Long tails")
+_HEADER += ("Median evaluations", "Median tail", "Max tail", "Long tails")
 
 
 def _cells(runs: Sequence[Run]) -> list[Any]:
@@ -149,7 +149,7 @@ def _unconfirmed(runs: Sequence[Run]) -> str:
     fine, coarse = flagged
     return (
         f"Of the {len(fine)} asymptotes that float64 flags, float32 flags {len(fine & coarse)}. "
-        f"It flags {len(coarse - fine)} others."
+        f"It also flags {len(coarse - fine)} runs that float64 does not."
     )
 
 
@@ -205,8 +205,15 @@ def resamples(dtypes: Sequence[str] = DTYPES) -> Table:
             f"{costliest / median:.1f}",
         ]
 
-    header = (f"{RESAMPLES:,} resamples", "Failures", "Asymptotes", "Median nfev", "Costliest", "Its seed")
-    header += ("Ratio (target ≤ 50)",)
+    header = (
+        f"{RESAMPLES:,} resamples",
+        "Failures",
+        "Asymptotes",
+        "Median evaluations",
+        "Most evaluations",
+        "Its seed",
+    )
+    header += ("Most ÷ median",)
     return figures.table(header, map(row, dtypes))
 
 
@@ -217,7 +224,8 @@ def main() -> Iterator[Figures]:
     yield Figures(
         "stopping",
         [
-            f"{len(TUNING)} models for tuning. Held out are other seeds of those, and {len(HELD_OUT)} further models.",
+            f"{len(TUNING)} models served to tune the rule. "
+            f"The held-out runs are of those models with other seeds, and of {len(HELD_OUT)} further models.",
             _totals(runs),
             _unconfirmed(runs),
             resamples(),

@@ -88,7 +88,8 @@ def check_the_recipes(page):
 
     design = np.column_stack([np.ones(200), -page.seconds])
     robust = GLM(page.clumped, design, families.Poisson()).fit(cov_type="HC0")
-    assert_allclose([page.sandwich["size"] / page.rough.x["size"], page.sandwich["rate"]], robust.bse, rtol=1e-3)
+    stderr = page.robust_stderr
+    assert_allclose([stderr["size"] / page.rough.x["size"], stderr["rate"]], robust.bse, rtol=1e-3)
 
     counts = page.few[1]
     most = GLM(counts, design, families.Poisson()).fit()

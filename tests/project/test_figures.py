@@ -91,7 +91,8 @@ def test_the_headline_takes_geometric_means():
         "speed": entry(*([work, n, *ratios] for work in works for n, ratios in ((2, (1, 2)), (10, (4, 32))))),
     }
     _, speeds = render.headline(entries)
-    assert [row[1] for row in (speeds.header, *speeds.rows)] == ["JAX 0.9.1", "2.5", "4.0", "4.0", "4.0"]
+    assert "JAX 0.9.1" in speeds.header[0]
+    assert [row[1] for row in speeds.rows] == ["2.5", "4.0", "4.0", "4.0"]
 
 
 def test_a_solver_keeps_its_style_and_a_panel_has_few_lines(stub, tmp_path, monkeypatch):
