@@ -2,6 +2,7 @@
 
 from jaxhybrid import curvature, directions, linesearch
 from jaxhybrid._api.basinhopping import basinhopping
+from jaxhybrid._api.cold_start import cold_start
 from jaxhybrid._api.covariance import covariance
 from jaxhybrid._api.minimize import minimize
 from jaxhybrid._api.multi_result import MultiResult
@@ -39,6 +40,7 @@ __all__ = [
     "as_safeguarded",
     "as_scipy",
     "basinhopping",
+    "cold_start",
     "covariance",
     "curvature",
     "directions",

@@ -65,7 +65,9 @@ def basinhopping(
     require("temperature", temperature, lambda v: (v >= 0) & (v < np.inf), "a finite number that is not negative")
     key = jax.random.key(0) if key is None else key
     check_key(key)
-    sample = split_starts(dataclasses.replace(starts, count=_SAMPLE))[1] if isinstance(starts, Box) else None
+    sample = None
+    if isinstance(starts, Box):
+        _, sample, _ = split_starts(dataclasses.replace(starts, count=_SAMPLE), options.get("fixed"))
 
     def hopping(loop: Loop, inputs: Inputs, tracing: Any) -> tuple[Hopper, Hops]:
         objective, read = loop.objective, Parameters()
@@ -121,7 +123,9 @@ def _numbers(objective: Objective, key: Array, *given: Any) -> Hops:
     starts, limits, widths, temperature = lax.stop_gradient(given)
     layout, dtype = objective.layout, objective.dtype
     flat = jax.vmap(functools.partial(layout.ravel, dtype=dtype))(starts)
-    regions = regions_of(flat, None if limits is None else Limits.flat(limits, layout, dtype))
+    if limits is not None and limits.differ_by_lane(layout):  # the search is sized by the box around them all
+        limits = Limits([low.min(axis=0) for low in limits.lower], [high.max(axis=0) for high in limits.upper])
+    regions = regions_of(flat, None if limits is None else limits.flat(layout, dtype))
     if widths is not None:  # a complex unknown moves as far in both its parts
         parts = (1 + 1j if jnp.issubdtype(kind, jnp.complexfloating) else 1 for kind in layout.dtypes)
         leaves = zip(widths, parts, layout.shapes, layout.dtypes, strict=True)

@@ -25,7 +25,14 @@ from jaxhybrid._batch.in_turn import in_turn
 from jaxhybrid._batch.meshes import Spread, from_every_device, on_one_of, over_mesh, seen_inside, share_count, spread_of
 from jaxhybrid._batch.plan import Schedule, for_searches, for_solves
 from jaxhybrid._batch.room import Room, evaluation_bytes, lanes_that_fit, sizes_are_known
-from jaxhybrid._batch.starts import one_lane_of, share_one_start, split_args, split_carried, split_starts
+from jaxhybrid._batch.starts import (
+    lanes_of_limits,
+    one_lane_of,
+    share_one_start,
+    split_args,
+    split_carried,
+    split_starts,
+)
 from jaxhybrid._batch.threads import over_threads
 from jaxhybrid._drivers import costs, eager
 from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
@@ -72,9 +79,9 @@ def run_batch(
         raise ValueError(f"`schedule` must be None or one of {typing.get_args(Schedule)}, not {schedule!r}.")
     if not isinstance(mesh, jax.sharding.Mesh | None):
         raise TypeError(f"`mesh` must be None or a mesh from `jax.make_mesh`, not {mesh!r}.")
-    layout, leaves, lanes = split_starts(starts)
+    layout, leaves, lanes = split_starts(starts, options.get("fixed"))
     if lanes == 1:
-        leaves, lanes = share_one_start(leaves, as_args(args), args_axes)
+        leaves, lanes = share_one_start(leaves, as_args(args), args_axes, lanes_of_limits(layout, options))
     one_args, batched = split_args(as_args(args), args_axes, lanes)
     layout, one_layout, carried = split_carried(layout, lanes)
     batched |= carried
@@ -100,10 +107,14 @@ def run_batch(
             history=history,
             copies=copies,
             others=own,
+            starts=leaves,
         )
     refuse_long_history(loop, lanes)
     per_lane = tuple(id(param) in batched for param in inputs.params)
     inputs = inputs._replace(start=leaves, params=[(batched | shared).get(id(p), p) for p in inputs.params])
+    own_limits = inputs.limits is not None and inputs.limits.differ_by_lane(layout)
+    if own_limits:
+        inputs = inputs._replace(limits=inputs.limits.for_each_lane(layout, lanes))
 
     refuse_batch(
         lanes // share_count(spread), layout.size * loop.objective.dtype.itemsize, f"A batch of {lanes:,} runs"
@@ -121,7 +132,9 @@ def run_batch(
         plan = for_solves(loop, inputs.solver, room, share, "sequential" if callback else schedule, on_cpu)
         if hopper is not None:
             plan = for_searches(plan, room, share, schedule, shares_time=max_time is not None)
-        return Batch(loop, per_lane, plan, keep_H=keep_hess_inv, callback=callback, hopper=hopper)
+        return Batch(
+            loop, per_lane, plan, keep_H=keep_hess_inv, callback=callback, hopper=hopper, own_limits=own_limits
+        )
 
     if keep_hess_inv or schedule == "vmap":
         size = 2 * lanes * loop.stored_entries(inputs.solver) * loop.objective.dtype.itemsize
@@ -197,7 +210,7 @@ def _suits_threads(batch: Batch, inputs: Inputs) -> bool:
 
 
 def _prepare(batch: Batch, inputs: Inputs) -> Inputs:
-    axes = Inputs(0, None, None, None)  # type: ignore[arg-type]
+    axes = Inputs(0, None, None, limits=0 if batch.own_limits else None)  # type: ignore[arg-type]
     return jax.vmap(batch.loop.prepare, (axes,), axes)(inputs)
 
 
@@ -223,41 +236,54 @@ def _finish(batch: Batch, axes: tuple[Any, ...], inputs: Inputs, runs: Outcome, 
 
     The devices along `axes` meet only here, to compare their best runs.
     """
-    objective, params = batch.loop.objective, snapshot(inputs.params)
-    runs = _with_derivatives(batch, params, runs, inputs.limits)
+    loop = batch.loop
+    inputs = inputs._replace(params=snapshot(inputs.params))
+    runs = _with_derivatives(batch, inputs, runs)
 
-    data = {i: jnp.take(params[i], best.lane, axis=0) for i in range(len(params)) if batch.per_lane[i]}
+    own = jax.tree.map(lambda array: jnp.take(array, best.lane, axis=0), _own_data(batch, inputs))
     if axes:
-        best, data = jax.tree.map(lambda leaf: from_every_device(leaf, axes), (best, data))
-        best, data = jax.tree.map(operator.itemgetter(jnp.argmin(best.rank)), (best, data))
-    outcome = with_derivatives(
-        objective, [data.get(i, param) for i, param in enumerate(params)], best.outcome, inputs.limits
-    )
-    solver = batch.loop.solver_of(inputs)
-    return flat_result(batch.loop, solver, outcome), flat_result(batch.loop, solver, runs)
+        best, own = jax.tree.map(lambda leaf: from_every_device(leaf, axes), (best, own))
+        best, own = jax.tree.map(operator.itemgetter(jnp.argmin(best.rank)), (best, own))
+    solver = loop.solver_of(inputs)
+    return flat_result(loop, solver, _of_lane(batch, inputs, own, best.outcome)), flat_result(loop, solver, runs)
 
 
-def _with_derivatives(batch: Batch, params: list[Any], runs: Outcome, limits: Any) -> Outcome:
+def _own_data(batch: Batch, inputs: Inputs) -> tuple[dict[int, Any], Any]:
+    """The parameters and the limits that have a row for each lane."""
+    params = {i: param for i, param in enumerate(inputs.params) if batch.per_lane[i]}
+    return params, inputs.limits if batch.own_limits else None
+
+
+def _of_lane(batch: Batch, inputs: Inputs, own: tuple[dict[int, Any], Any], run: Outcome) -> Outcome:
+    """A lane's run with its derivative rule, given its row of `_own_data`."""
+    own_params, own_limits = own
+    params = [own_params.get(i, param) for i, param in enumerate(inputs.params)]
+    loop = batch.loop
+    return with_derivatives(loop.objective, params, run, own_limits or inputs.limits, loop.inexact_derivatives)
+
+
+def _with_derivatives(batch: Batch, inputs: Inputs, runs: Outcome) -> Outcome:
     """`runs`, with a derivative rule for each. It works on as many lanes at once as there is room for."""
     objective = batch.loop.objective
     lanes = runs.status.shape[0]
     most = lanes
-    if sizes_are_known(objective, params, lanes):
-        evaluation = evaluation_bytes(objective, params, batch.per_lane)
+    if sizes_are_known(objective, inputs.params, lanes):
+        evaluation = evaluation_bytes(objective, inputs.params, batch.per_lane)
         most = lanes_that_fit(hessian.bytes_to_solve(objective.layout.size, objective.dtype, evaluation))
     all_fit = most >= lanes
 
     def solutions(params: list[Any], runs: Outcome, limits: Any) -> tuple[Any, Any, Any]:
-        def solution(lane: tuple[dict[int, Any], Outcome]) -> tuple[Any, Any, Any]:
-            data, run = lane
-            run = with_derivatives(objective, [data.get(i, param) for i, param in enumerate(params)], run, limits)
+        given = inputs._replace(params=params, limits=limits)
+
+        def solution(lane: tuple[Any, Outcome]) -> tuple[Any, Any, Any]:
+            run = _of_lane(batch, given, *lane)
             return run.x, run.fun, run.aux
 
-        each_lane = {i: param for i, param in enumerate(params) if batch.per_lane[i]}, runs
+        each_lane = _own_data(batch, given), runs
         # The reverse mode would keep what every group has computed, unless told to compute it again.
         return jax.vmap(solution)(each_lane) if all_fit else in_groups(jax.checkpoint(solution), each_lane, most)
 
-    arguments = params, runs._replace(H=None, history=None), limits
+    arguments = inputs.params, runs._replace(H=None, history=None), inputs.limits
     if all_fit:
         x, fun, aux = solutions(*arguments)
     else:  # the groups would copy every run, even if no one differentiates

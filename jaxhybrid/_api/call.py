@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import jax
+import numpy as np
 
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
@@ -11,7 +12,7 @@ from jaxhybrid._arrays import xp
 from jaxhybrid._arrays.sharding import is_on_one_device, is_split, placed_like
 from jaxhybrid._drivers.history import History
 from jaxhybrid._drivers.loop import Inputs, Loop
-from jaxhybrid._methods.inverse_hessian import InverseHessian, checked_hess_inv0, model_of, model_of_state
+from jaxhybrid._methods.inverse_hessian import InverseHessian, checked_hess_inv0, is_diagonal, model_of, model_of_state
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import own_key
 from jaxhybrid._methods.tailoring import may_be_dense, refuse_published, tailor
@@ -21,7 +22,7 @@ from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
-from jaxhybrid._tracing.limits import limits_of
+from jaxhybrid._tracing.limits import limits_of, with_fixed_entries
 from jaxhybrid._tracing.objective import Objective, trace
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
@@ -48,22 +49,31 @@ def prepare_call(
     copies: int = 1,
     others: Any = (),
     H: Any = None,
+    starts: Sequence[Any] | None = None,
 ) -> tuple[Loop, Inputs]:
     """Check the call, trace the objective, and fit the method to it.
 
     `others` are the run's further arrays, and `H` is that of a state to go on from. Of a batch, `copies`
-    must hold an H at the same time.
+    must hold an H at the same time, and `starts` are the leaves of all its lanes.
     """
     rest: dict[str, Any] = dict(options)
     refuse_unknown(rest)
     convention = Convention(**{name: rest.pop(name) for name in Convention.__annotations__ if name in rest})
-    objective, params = trace(fun, layout, x, args, convention)
+    preconditioner = rest.pop("preconditioner", None)
+    inexact_derivatives = rest.pop("inexact_derivatives", False)
+    if not isinstance(inexact_derivatives, bool | np.bool_):
+        raise TypeError(f"`inexact_derivatives` must be True or False, not {inexact_derivatives!r}.")
+    objective, params = trace(fun, layout, x, args, convention, preconditioner=preconditioner)
     # Where f differs between the devices of a `shard_map`, so must x: else its gradient is summed over them.
     if varying_axes(objective.outputs[0]) - varying_axes(x):
         x = placed_like(objective.outputs[0], x)
-        objective, params = trace(fun, layout, x, args, convention)
-    limits = limits_of(layout, rest.pop("lower", None), rest.pop("upper", None))
-    hess_inv0 = checked_hess_inv0(hess_inv0, layout.size)
+        objective, params = trace(fun, layout, x, args, convention, preconditioner=preconditioner)
+    lanes = len(starts[0]) if starts else None
+    limits = limits_of(layout, rest.pop("lower", None), rest.pop("upper", None), lanes)
+    limits = with_fixed_entries(limits, layout, rest.pop("fixed", None), starts or x, lanes)
+    hess_inv0 = checked_hess_inv0(hess_inv0, layout)
+    if preconditioner is not None and not isinstance(hess_inv0, InverseHessian | None):
+        raise ValueError("Beside a `preconditioner`, `hess_inv0` can only be the `hess_inv` of a run that had it too.")
     method = tailor(
         rest.pop("method", "bfgs-cg"),
         layout.size,
@@ -72,6 +82,7 @@ def prepare_call(
         inherited=model_of(hess_inv0) or model_of_state(H),
         cost=(lambda: objective.flops) if may_be_dense(layout.size, copies) else None,
         split=is_split(x),
+        first="preconditioner" if preconditioner is not None else "diagonal" if is_diagonal(hess_inv0) else None,
         **rest,
     )
 
@@ -92,6 +103,7 @@ def prepare_call(
         kernel_allowed=kernel.is_allowed((inputs, others)),
         padding=padding,
         own_code=own,
+        inexact_derivatives=bool(inexact_derivatives),
     ), inputs
 
 

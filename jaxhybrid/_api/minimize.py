@@ -32,6 +32,7 @@ def minimize(
     method: str | Method = "bfgs-cg",
     lower: Any = None,
     upper: Any = None,
+    fixed: Any = None,
     gtol: Number | None = None,
     rtol: Number | None = None,
     maxiter: int | None = None,
@@ -46,6 +47,8 @@ def minimize(
     ftol: Number | None = None,
     max_step: Number | None = None,
     hess_inv0: Any = None,
+    preconditioner: Callable[..., Any] | None = None,
+    inexact_derivatives: bool = False,
     value_and_grad: bool = False,
     max_time: float | None = None,
     jit: bool | None = None,
@@ -62,9 +65,12 @@ def minimize(
         x0: Any pytree of numbers and arrays, real or complex; or a `State` to resume.
         args: Further arguments of `fun`. Anything but a tuple is one argument.
         method: A name from `METHODS`, or a `Method`. Keywords left at None defer to it.
-        lower: Lower bounds: a number, a pytree like x, or a prefix of one. None or −inf leaves that side open.
-            The start is clipped to the bounds, and `fun` is never evaluated outside them.
-        upper: Upper bounds, likewise. `lower == upper` fixes an unknown.
+        lower: Lower bounds: a number, a pytree like x, a prefix of one, or a dict of some of its keys.
+            None or −inf leaves that side open. The start is clipped to the bounds, and `fun` is never evaluated
+            outside them.
+        upper: Upper bounds, likewise.
+        fixed: Bools in the form of `lower`, for what is to stay at its start. A leaf under a plain True is no unknown
+            at all, and is None in `jac`. An array of bools holds single entries, as equal bounds would.
         gtol: Succeed if and only if ‖∇f‖₂ ≤ gtol. None converges as far as f allows, whatever its units,
             and succeeds if f cannot be lowered materially from there.
         rtol: Succeed once the decrease of f that is estimated to remain is below rtol · |f|. Where f tends to zero,
@@ -80,7 +86,12 @@ def minimize(
         xtol: Stop, without success, after a step no longer than this.
         ftol: Stop, without success, after f changes by no more than ftol · |f|.
         max_step: The longest distance that one step may cover.
-        hess_inv0: The first inverse Hessian: a positive scalar, a matrix, or an earlier result's `hess_inv`.
+        hess_inv0: The first inverse Hessian: a positive scalar, a diagonal as a pytree like x, a matrix, or an earlier
+            result's `hess_inv`.
+        preconditioner: A JAX function `apply(v, *args)` that multiplies a pytree like x by a rough, positive definite
+            inverse Hessian, of any scale. It becomes the first H of limited memory, and runs once for each evaluation.
+        inexact_derivatives: Differentiate a run that a budget, a callback, `xtol` or `ftol` has ended as if it had
+            converged. By default its derivatives are NaN.
         value_and_grad: `fun` supplies its own gradient, returning what `jax.value_and_grad` of it would.
         max_time: The most seconds, from the end of the first evaluation. The run then ends with `Status.MAXTIME`.
         jit: For an eager call: True compiles the solver at once, and False runs it on NumPy around the compiled `fun`.
@@ -91,6 +102,7 @@ def minimize(
         method=method,
         lower=lower,
         upper=upper,
+        fixed=fixed,
         gtol=gtol,
         rtol=rtol,
         maxiter=maxiter,
@@ -99,6 +111,8 @@ def minimize(
         ftol=ftol,
         max_step=max_step,
         memory=memory,
+        preconditioner=preconditioner,
+        inexact_derivatives=inexact_derivatives,
         has_aux=has_aux,
         autodiff=autodiff,
         value_and_grad=value_and_grad,
@@ -112,7 +126,7 @@ def minimize(
             raise ValueError("`hess_inv0` cannot be given with a State as `x0`, which has its own H.")
         layout, loop, inputs = prepare_resumed(fun, x0, args, options, history)
     else:
-        layout, x = Layout.of(x0, "x0")
+        layout, x = Layout.of(x0, "x0", fixed=fixed)
         loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0, history=history)
 
     watcher = Watcher(loop, callback, progress, layout.arrays) if callback is not None or progress else None

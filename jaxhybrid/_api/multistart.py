@@ -33,10 +33,11 @@ def multistart(
     """Minimise `fun(x, *args)` from each of `starts`. Keywords not listed here are those of `minimize`.
 
     A lane is one run of the batch. Called outside `jit` on a CPU it uses every core, and Ctrl-C stops it.
+    An array in `lower`, `upper` or `fixed` that has one more axis than its leaf has a row for each lane.
 
     Args:
         starts: An array or a pytree whose leading axis is the batch; or a `Box` to draw them from.
-            A leading axis of 1 is one start for every data set that `args_axes` marks.
+            A leading axis of 1 is one start for every data set that `args_axes` marks, or every row of bounds.
         args_axes: Which of `args` differ from lane to lane, as `in_axes` of `jax.vmap`. None shares them all.
         schedule: "sequential" (one lane after another), "pool" (several at once, refilled as they finish),
             "wide" (an accelerator's pool, on any device) or "vmap" (all at once).

@@ -89,4 +89,6 @@ def _differentiable(
     loop: Loop, report: Report, inputs: Inputs, outcome: Outcome, prepared: AnySolver | None = None
 ) -> Any:
     solver = prepared or loop.solver_of(inputs)
-    return report(loop, solver, with_derivatives(loop.objective, inputs.params, outcome, inputs.limits))
+    return report(
+        loop, solver, with_derivatives(loop.objective, inputs.params, outcome, inputs.limits, loop.inexact_derivatives)
+    )

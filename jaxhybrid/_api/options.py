@@ -1,7 +1,7 @@
 """The keywords that every solve takes."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, TypedDict
 
 from jaxhybrid._arrays import Number
@@ -17,12 +17,15 @@ class Options(TypedDict, total=False):
     rtol: Number | None
     lower: Any
     upper: Any
+    fixed: Any
     maxiter: int | None
     maxfev: int | None
     xtol: Number | None
     ftol: Number | None
     max_step: Number | None
     memory: Memory
+    preconditioner: Callable[..., Any] | None
+    inexact_derivatives: bool
     has_aux: bool
     autodiff: Literal["reverse", "forward"]
     value_and_grad: bool

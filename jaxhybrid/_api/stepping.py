@@ -41,7 +41,7 @@ def init(
     """
     check_format(format)
     options["method"] = as_in_format(resolve(options.get("method", "bfgs-cg")), format)
-    layout, x = Layout.of(x0, "x0")
+    layout, x = Layout.of(x0, "x0", fixed=options.get("fixed"))
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0)
     return in_format(_advance(layout, loop, inputs, 0, jit), format)
 
@@ -74,7 +74,7 @@ def prepare_resumed(
 ) -> tuple[Layout, Loop, Inputs]:
     """`prepare_call` for a run that is under way."""
     require("state.format", state.format, lambda v: v == FORMAT, f"{FORMAT}, the format that this release reads")
-    layout, x = Layout.of(state.x, "state.x")
+    layout, x = Layout.of(state.x, "state.x", fixed=options.get("fixed"))
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state, H=state.H)
     state = _with_terms(state, loop)
     if inputs.limits is None and state.bounds is not None:  # the state's own hold
@@ -87,7 +87,7 @@ def prepare_resumed(
         if name != "x" and _types(given) != _types(expected):
             raise ValueError(
                 f"`state.{name}` does not fit this call: it holds {_types(given)}, not {_types(expected)}. Pass the "
-                "`method`, `memory`, `has_aux` and bounds that the state was made with, "
+                "`method`, `memory`, `has_aux`, `fixed` and bounds that the state was made with, "
                 "under the same `jax_enable_x64`."
             )
     return layout, loop, inputs._replace(state=state)

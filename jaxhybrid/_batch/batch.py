@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -68,14 +69,18 @@ class Batch:
     keep_H: bool = False
     callback: Callback | None = None
     hopper: Hopper | None = None  # with one, each lane is a whole search
+    own_limits: bool = False  # the limits have a leading axis too
 
     def lane(self, inputs: Inputs, i: Array) -> Inputs:
         """Lane i's share of prepared inputs."""
-        params = [
-            _row(param, i) if per_lane else param for param, per_lane in zip(inputs.params, self.per_lane, strict=True)
-        ]
         hops = inputs.hops and inputs.hops._replace(lane=inputs.hops.lane + i)
-        return inputs._replace(start=_row(inputs.start, i), params=params, hops=hops)
+        return self.with_own(inputs, lambda array: _row(array, i))._replace(hops=hops)
+
+    def with_own(self, inputs: Inputs, function: Callable[[Any], Any]) -> Inputs:
+        """With `function` applied to each array that has a row for each lane."""
+        params = [function(p) if per_lane else p for p, per_lane in zip(inputs.params, self.per_lane, strict=True)]
+        limits = jax.tree.map(function, inputs.limits) if self.own_limits else inputs.limits
+        return inputs._replace(start=jax.tree.map(function, inputs.start), params=params, limits=limits)
 
     def blanks(self, inputs: Inputs, capacity: int) -> tuple[Outcome, Best]:
         """Zeros in the place of that many runs, and of their best."""

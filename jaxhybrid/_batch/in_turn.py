@@ -37,15 +37,17 @@ def in_turn(batch: Batch, inputs: Inputs, jit: bool | None, progress: bool, time
     forecast = _Forecast(batch, inputs) if jit is None and batch.callback is None else None
     if forecast is not None and forecast.favours_compiling(lanes):
         return None
-    starts, own = on_host((inputs.start, {i: p for i, p in enumerate(inputs.params) if batch.per_lane[i]}))
-    shared = on_device_of(inputs, [None if i in own else param for i, param in enumerate(inputs.params)])
+    shared = on_device_of(
+        inputs, [None if is_own else p for p, is_own in zip(inputs.params, batch.per_lane, strict=True)]
+    )
+    params = [own if is_own else p for own, p, is_own in zip(inputs.params, shared, batch.per_lane, strict=True)]
+    inputs = batch.with_own(inputs._replace(params=params), on_host)
     bar, watcher = Bar("run", lanes) if progress else None, batch.callback and Watcher(loop, batch.callback, False)
     outcomes, best = [], None
 
     def inputs_of(lane: int) -> Inputs:
-        params = [own[i][lane] if i in own else param for i, param in enumerate(shared)]
         hops = inputs.hops and inputs.hops._replace(lane=np.int32(lane))
-        return inputs._replace(start=[leaf[lane] for leaf in starts], params=params, hops=hops)
+        return batch.with_own(inputs, lambda array: array[lane])._replace(hops=hops)
 
     def solve(inputs: Inputs) -> Outcome:
         return on_host(Run(loop, inputs, jit).finish(Loop.end, watcher, timer))
@@ -67,8 +69,8 @@ def in_turn(batch: Batch, inputs: Inputs, jit: bool | None, progress: bool, time
             bar.close()
     runs = jax.tree.map(lambda *rows: np.stack(rows), *outcomes)
     if len(outcomes) < lanes:
-        waiting = inputs._replace(start=[leaf[len(outcomes) :] for leaf in starts], params=[], hops=None)
-        rest = batch.kept(_unbegun(loop, on_host(waiting)))
+        waiting = batch.with_own(inputs, lambda array: array[len(outcomes) :])
+        rest = batch.kept(_unbegun(batch, waiting))
         runs = jax.tree.map(lambda *parts: np.concatenate(parts), runs, rest)
     return runs, best
 
@@ -103,17 +105,21 @@ def _searches(batch: Batch, lanes: Iterator[Inputs], solve: Solve, timer: Timer 
             return
 
 
-def _unbegun(loop: Loop, inputs: Inputs) -> Outcome:
-    """The outcomes of lanes whose turn never came, all at once: they differ only in their starts."""
+def _unbegun(batch: Batch, inputs: Inputs) -> Outcome:
+    """The outcomes of lanes whose turn never came, all at once: they differ only in their starts and their limits."""
+    loop = batch.loop
+    layout = loop.objective.layout
     lanes = len(inputs.start[0])
+    first = on_host(batch.with_own(inputs, lambda array: array[0])._replace(params=[], hops=None))
     with on_numpy():
-        one = loop.prepare(inputs._replace(start=[leaf[0] for leaf in inputs.start]))
+        one = loop.prepare(first)
         runs = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (lanes, *np.shape(leaf))), loop.unbegun(one))
-        x = loop.objective.layout.ravel(inputs.start, loop.objective.dtype, lanes)
-    if one.limits is None:
+        x = layout.ravel(inputs.start, loop.objective.dtype, lanes)
+        limits = inputs.limits.rounded(layout).flat(layout, x.dtype, lanes) if batch.own_limits else one.limits
+    if limits is None:
         return runs._replace(x=x)
-    x = np.clip(x, *one.limits)
-    return runs._replace(x=x, on_bounds=on_bounds(x, *one.limits))
+    x = np.clip(x, *limits)
+    return runs._replace(x=x, on_bounds=on_bounds(x, *limits))
 
 
 class _Forecast:

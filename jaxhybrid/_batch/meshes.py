@@ -89,7 +89,8 @@ def over_mesh(batch: Batch, spread: Spread, solve: Callable[..., Any], inputs: I
         return placed(spec, tree) if spec or axes == mesh.axis_names else tree
 
     params = [split if per_lane else whole for per_lane in batch.per_lane]
-    specs = Inputs(start=split, params=params, solver=whole, hess_inv0=whole, limits=whole, hops=whole)  # type: ignore[arg-type]
+    limits = split if batch.own_limits else whole
+    specs = Inputs(start=split, params=params, solver=whole, hess_inv0=whole, limits=limits, hops=whole)  # type: ignore[arg-type]
     on_devices = jax.shard_map(
         solve, mesh=mesh, axis_names=set(axes), in_specs=(specs, whole), out_specs=(whole, split), check_vma=False
     )

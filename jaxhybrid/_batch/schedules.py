@@ -80,8 +80,7 @@ def _in_blocks(batch: Batch, inputs: Inputs, first: Array, count: Array, blank: 
     def block(i: Array, so_far: Tally) -> Tally:
         rows = i * size + jnp.arange(size, dtype=jnp.int32)
         lanes = first + jnp.minimum(rows, count - 1)
-        params = [p[lanes] if per_lane else p for p, per_lane in zip(inputs.params, batch.per_lane, strict=True)]
-        share = inputs._replace(start=inputs.start[lanes], params=params)
+        share = batch.with_own(inputs, lambda array: array[lanes])
         part, best, _ = solve(share, jnp.int32(0), jnp.minimum(size, count - i * size), empty)
         runs = jax.tree.map(lambda all_, new: all_.at[rows].set(new, mode="drop"), so_far.runs, part)
         best = best._replace(lane=jnp.where(best.lane < 0, -1, lanes[0] + best.lane))

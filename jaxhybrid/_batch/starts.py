@@ -1,7 +1,7 @@
 """The batched arguments of `multistart`: its starts, and the lanes' own data."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import is_array, is_traced, setting
 
 
-def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:
+def split_starts(starts: Any, fixed: Any = None) -> tuple[Layout, list[Array], int]:
     """The layout of one start, the batched leaves, and their number of lanes. Carried arrays stay batched."""
     starts = as_typed(starts.draw() if isinstance(starts, Box) else starts)
     if type(starts) is list and starts and all(map(is_array, starts)) and len({a.shape for a in starts}) == 1:
@@ -25,7 +25,9 @@ def split_starts(starts: Any) -> tuple[Layout, list[Array], int]:
             "`starts` is a list of arrays of one shape, which could be several starts or the leaves of one batch. "
             "Write `jnp.stack(starts)` for the first, or `tuple(starts)` for the second."
         )
-    layout, leaves = Layout.of(starts, "starts")
+    layout, leaves = Layout.of(starts, "starts", fixed=fixed)
+    if not leaves and fixed is not None:
+        raise ValueError("`fixed` leaves no unknown. To evaluate `fun` at each start, use `jax.vmap`.")
     shapes = [*layout.shapes, *(array.shape for array in layout.arrays)]
     sizes = {shape[0] if shape else None for shape in shapes}
     lanes = sizes.pop() if len(sizes) == 1 else None
@@ -71,8 +73,20 @@ def split_carried(layout: Layout, lanes: int) -> tuple[Layout, Layout, dict[int,
     return layout.holding(every), layout.holding(one), batched
 
 
-def share_one_start(leaves: list[Array], args: tuple[Any, ...], args_axes: Any) -> tuple[list[Array], int]:
-    """The leaves of a single start, repeated for each data set in `args`; and the number of lanes."""
+def lanes_of_limits(layout: Layout, keywords: Mapping[str, Any]) -> int:
+    """The most rows that `lower`, `upper` or `fixed` have for a leaf. Those are along an axis that the leaf lacks."""
+    rows = [1]
+    for name in ("lower", "upper", "fixed"):
+        for (value, _), shape in zip(layout.shares(keywords.get(name), name), layout.shapes, strict=True):
+            if np.ndim(value) > len(shape):
+                rows.append(len(value))
+    return max(rows)
+
+
+def share_one_start(
+    leaves: list[Array], args: tuple[Any, ...], args_axes: Any, otherwise: int
+) -> tuple[list[Array], int]:
+    """The leaves of a single start, repeated for each data set in `args` or `otherwise` times; and that number."""
     sizes = set()
 
     def note_size(axis: int, leaf: Any) -> Any:
@@ -82,7 +96,7 @@ def share_one_start(leaves: list[Array], args: tuple[Any, ...], args_axes: Any) 
     _map_marked(note_size, args, args_axes)
     if len(sizes) > 1 or 0 in sizes:
         raise ValueError(f"The axes that `args_axes` marks need one positive size, but have {sorted(sizes)}.")
-    lanes = max(sizes, default=1)
+    lanes = max(sizes, default=otherwise)
     refuse_batch(
         lanes // jax.device_count(),
         sum(leaf.size * leaf.dtype.itemsize for leaf in leaves),

@@ -44,6 +44,7 @@ class OnNumPy:
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self._evaluate = for_numpy(Objective.packed, loop.objective)
+        self._precondition = loop.objective.preconditioner and for_numpy(Objective.preconditioned, loop.objective)
 
     def begin(self, inputs: Inputs) -> tuple[Inputs, Carry]:
         params = on_device_of(inputs, inputs.params)
@@ -61,7 +62,11 @@ class OnNumPy:
         with on_numpy():
             x = next_point(carry)
         while x is not None:
-            evaluation = loop.objective.unpacked(x, self._evaluate(x, inputs.params))
+            evaluation: Any = loop.objective.unpacked(x, self._evaluate(x, inputs.params))
+            if self._precondition is not None:
+                with on_numpy():
+                    v = solver.to_precondition(carry.state, evaluation)
+                evaluation = *evaluation, np.asarray(self._precondition(v, inputs.params))
             with on_numpy():
                 carry = loop.answered(solver, inputs.rules, carry, until, evaluation)
                 x = next_point(carry)

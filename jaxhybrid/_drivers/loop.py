@@ -45,6 +45,7 @@ class Loop:
     padding: str = "nan"  # of the history, and for what a run has not measured
     own_code: Any = ()  # what the user's parts of the method compute: another value needs another compiled solve
     referee: Referee | None = None
+    inexact_derivatives: bool = False
 
     def prepare(self, inputs: Inputs) -> Inputs:
         """Flat, in the solver's precision, and cut off from derivatives: those are attached to the solution."""
@@ -82,7 +83,10 @@ class Loop:
 
     def one_pass(self, inputs: Inputs, carry: Carry, until: Until = THE_END) -> Carry:
         point = lockstep.in_lockstep_if_batched(asked)(inputs.solver, carry.state, until)
-        evaluation = self.objective(point, inputs.params)
+        evaluation: Any = self.objective(point, inputs.params)
+        if self.objective.preconditioner is not None:
+            v = inputs.solver.to_precondition(carry.state, evaluation)
+            evaluation = *evaluation, self.objective.preconditioned(v, inputs.params)
         answer = lockstep.in_lockstep_if_batched(at_one_location(self.answered))
         return answer(inputs.solver, inputs.rules, carry, until, evaluation)
 

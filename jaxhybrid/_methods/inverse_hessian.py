@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,10 +12,13 @@ from jax import Array
 from jaxhybrid._arrays import xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._tracing.layout import Layout, as_typed
+from jaxhybrid._tracing.prefixes import as_numbers, check_fits
 from jaxhybrid._util.checks import refuse_beyond_memory, require
+from jaxhybrid._util.trees import is_array, is_number
 from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
 from jaxhybrid.curvature._dense import Deferred
 from jaxhybrid.curvature._limited import Ring, ScaledPairs
+from jaxhybrid.curvature._preconditioned import Preconditioned, PreconditionedPairs
 from jaxhybrid.curvature._rescaled import Opening, Rescaled
 
 
@@ -40,7 +42,10 @@ class InverseHessian:
 
     def __matmul__(self, v: Any) -> Any:
         v, n = as_typed(v), self.layout.size
-        layout, leaves = Layout.of(v, "v")
+        has_fixed_leaves = bool(self.layout.carried) and jax.tree.structure(v) == self.layout.treedef
+        unknowns = self.layout.tree([0] * len(self.layout.shapes), carry=False) if has_fixed_leaves else None
+        layout, leaves = Layout.of(v, "v", gradient=unknowns)
+        layout = layout.holding(()) if has_fixed_leaves else layout
         if self.layout.fits(layout) and layout.size == n:
             return layout.tree(layout.unravel(self._columns(layout.ravel(leaves, self.like.dtype)[:, None])[..., 0]))
         if not jax.tree_util.treedef_is_leaf(layout.treedef) or v.ndim not in (1, 2) or len(v) != n:
@@ -78,17 +83,51 @@ def refuse_dense(n: int, dtype: Any, count: int = 1) -> None:
     refuse_beyond_memory(size, f"`hess_inv` as a {n:,} × {n:,} matrix", "Use `hess_inv @ v`, which forms no matrix.")
 
 
-def checked_hess_inv0(hess_inv0: Any, n: int) -> Any:
-    """The argument as an operator, a scalar or a matrix."""
+def checked_hess_inv0(hess_inv0: Any, layout: Layout) -> Any:
+    """The argument as an operator, a scalar, the flat vector of a diagonal, or a matrix."""
     if hess_inv0 is None or isinstance(hess_inv0, InverseHessian):
         return hess_inv0
-    # A copy, since the caller may refill it while the solve runs.
-    H = np.array(hess_inv0) if isinstance(hess_inv0, list | tuple | np.ndarray) else hess_inv0
-    if np.shape(H) not in ((), (n, n)):
-        raise ValueError(f"`hess_inv0` must be a scalar or have shape {(n, n)}, not {np.shape(H)}.")
-    positive: Callable[[Any], Any] = lambda H: np.isfinite(H).all() and np.linalg.eigvalsh(np.atleast_2d(H + H.T)) > 0  # noqa: E731
-    require("hess_inv0", H, positive, "positive definite", rank=2)
+    H = as_typed(hess_inv0)
+    if not (is_array(H) or is_number(H)) or (np.shape(H),) == layout.shapes != ((),):
+        H = _flat_diagonal(H, layout)
+    return checked_array(H, layout.size)
+
+
+def checked_array(H: Any, n: int) -> Any:
+    """A first H that is a scalar, a diagonal or a matrix."""
+    H = np.array(H) if isinstance(H, np.ndarray) else H  # a copy, since the caller may refill it while the solve runs
+    if np.shape(H) not in ((), (n,), (n, n)):
+        raise ValueError(
+            f"`hess_inv0` must be a scalar, a diagonal like x, or a matrix of the shape {(n, n)}, not {np.shape(H)}."
+        )
+    require("hess_inv0", H, _is_positive_definite, "positive definite", rank=2)
     return H
+
+
+def _is_positive_definite(H: Any) -> Any:
+    return np.isfinite(H).all() and (np.linalg.eigvalsh(H + H.T) if H.ndim == 2 else H) > 0
+
+
+def _flat_diagonal(diagonal: Any, layout: Layout) -> Any:
+    """A complex unknown has the same entry for both its parts."""
+    pieces = []
+    for (value, name), shape, dtype in zip(
+        layout.shares(diagonal, "hess_inv0"), layout.shapes, layout.dtypes, strict=True
+    ):
+        if value is None:
+            raise ValueError(f"`{name}` is missing. A diagonal needs an entry for every unknown.")
+        entries = as_numbers(value, name, np.nan)
+        check_fits(entries, shape, name)
+        library = np if isinstance(entries, np.ndarray) else jnp
+        pieces += [library.broadcast_to(entries, shape).ravel()] * (
+            2 if jnp.issubdtype(dtype, jnp.complexfloating) else 1
+        )
+    return (np if all(isinstance(piece, np.ndarray) for piece in pieces) else jnp).concatenate(pieces)
+
+
+def is_diagonal(hess_inv0: Any) -> bool:
+    """Of a checked argument."""
+    return is_array(hess_inv0) and hess_inv0.ndim == 1
 
 
 def model_of(hess_inv0: Any) -> Curvature | None:
@@ -102,13 +141,17 @@ def model_of_state(H: Any) -> Curvature | None:
     """The model that a state's H came from, if it is one that may have been chosen by size."""
     if isinstance(H, Ring):
         return LimitedMemory(len(H.D), diagonal=isinstance(H, ScaledPairs))
+    if isinstance(H, PreconditionedPairs):
+        return Preconditioned(len(H.D))
     if isinstance(H, Opening):
         return Rescaled()
     return Dense() if isinstance(H, Deferred) or getattr(H, "ndim", 0) == 2 else None
 
 
 def _form(model: Curvature) -> str:
-    return f"{model.pairs} pairs" if isinstance(model, LimitedMemory) else f"{type(model).__name__} model"
+    return (
+        f"{model.pairs} pairs" if isinstance(model, LimitedMemory | Preconditioned) else f"{type(model).__name__} model"
+    )
 
 
 def first_curvature(model: Curvature, hess_inv0: Any, x: Array) -> Any:
@@ -128,4 +171,6 @@ def first_curvature(model: Curvature, hess_inv0: Any, x: Array) -> Any:
             )
         hess_inv0 = hess_inv0.todense()
     H = xp.asarray(hess_inv0).astype(x.dtype)
+    if H.ndim == 1:
+        return model.from_diagonal(xp.placed_like(x, xp.zeros_like(x) + H))
     return model.reset(model.init(x), H) if H.ndim == 0 else model.from_matrix((H + H.T) / 2)

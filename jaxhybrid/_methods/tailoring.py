@@ -14,6 +14,7 @@ from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import is_built_in
 from jaxhybrid._util.checks import MOST_COUNTED, refuse_beyond_memory
 from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
+from jaxhybrid.curvature._preconditioned import Preconditioned
 from jaxhybrid.curvature._rescaled import Rescaled
 
 # A dense H solves more than limited memory does (docs/appendix/tables.md). Up to here it takes at most 2 MB.
@@ -26,6 +27,7 @@ RESCALED_FROM = 30
 _PAIR_ENTRIES, _FEWEST_PAIRS, _MOST_PAIRS = 200_000, 10, 40
 
 Memory = int | Literal["dense"] | None
+First = Literal["diagonal", "preconditioner"] | None
 
 
 def tailor(
@@ -37,16 +39,18 @@ def tailor(
     inherited: Curvature | None = None,
     cost: Callable[[], float] | None = None,
     split: bool = False,
+    first: First = None,
     **limits: Any,
 ) -> Method:
     """`method` with everything decided for n unknowns.
 
     `inherited` is the model of an H that the run starts from, and `cost` counts the operations of one evaluation,
     where that may decide on H. x is `split` if its type spreads it over devices, which no matrix can follow.
+    `first` says what the caller has given as the first H, if the model must be made for that.
     `limits` are fields of `Stopping`; None defers to the method.
     """
     costly = cost is not None and n > _DENSE_UP_TO and cost() >= n * n
-    if isinstance(method, str) and not split and all(v is None for v in (inherited, memory, *limits.values())):
+    if isinstance(method, str) and not split and all(v is None for v in (inherited, memory, first, *limits.values())):
         return _with_defaults(method, n, dtype, eps, costly)
     method = resolve(method)
     given = {name: value for name, value in limits.items() if value is not None}
@@ -56,7 +60,14 @@ def tailor(
     maxiter = min(20_000 + 20 * n, 1_000_000) if stop.maxiter is None else _count(stop.maxiter)
     maxfev = _count(stop.maxfev) if stop.maxfev is not None else 100_000_000
     suits_dense = not split and (n <= _DENSE_UP_TO or (costly and method.rescaled))
-    curvature = _choose_memory(method, n, memory, inherited, suits_dense)
+    if first == "preconditioner":
+        curvature = _preconditioned(method, n, memory, inherited)
+    elif isinstance(inherited, Preconditioned):
+        raise ValueError("The H that this run is to start from was made with a `preconditioner`. Pass that too.")
+    else:
+        curvature = _choose_memory(method, n, memory, inherited, suits_dense)
+    if first == "diagonal" and type(curvature) is LimitedMemory:
+        curvature = curvature.replace(diagonal=True)
     if curvature.is_dense and split:
         raise ValueError(
             "`x0` is sharded along an explicit axis, which a dense H cannot follow. Replicate it, or use limited "
@@ -69,7 +80,7 @@ def tailor(
             f"A dense H for {n:,} unknowns",
             "Use limited memory: `memory=10`, with a method of the BFGS family.",
         )
-    elif isinstance(curvature, LimitedMemory) and isinstance(n, int):
+    elif isinstance(curvature, LimitedMemory | Preconditioned) and isinstance(n, int):
         size = 2 * curvature.size(n) * jnp.dtype(dtype).itemsize  # the run's and the result's
         refuse_beyond_memory(size, f"An H of {curvature.pairs:,} pairs", "Lower `memory`: 10 to 40 pairs are usual.")
     return method.replace(curvature=curvature, stopping=stop.replace(maxiter=maxiter, maxfev=maxfev))
@@ -89,7 +100,9 @@ def may_be_dense(n: int, copies: int) -> bool:
 def refuse_published(method: Method) -> None:
     """For a call with bounds."""
     if not method.safeguarded:
-        raise ValueError("No paper states bounds, so `as_published` methods take none. Give the method by its name.")
+        raise ValueError(
+            "No paper states bounds, so `as_published` methods take none, and fix no entries. Give its name."
+        )
 
 
 def in_precision(method: Method, dtype: Any) -> Method:
@@ -103,6 +116,19 @@ def in_precision(method: Method, dtype: Any) -> Method:
 
 def _count(budget: Any) -> Any:
     return budget if isinstance(budget, jax.core.Tracer) else int(min(budget, MOST_COUNTED))
+
+
+def _preconditioned(method: Method, n: int, memory: Memory, inherited: Curvature | None) -> Curvature:
+    """With as many pairs as limited memory would have."""
+    if inherited is not None and not isinstance(inherited, Preconditioned):
+        raise ValueError("The H that this run is to start from was made without a `preconditioner`. Give one of them.")
+    limited = _choose_memory(method, n, inherited.pairs if inherited and memory is None else memory, None, False)
+    if type(limited) is not LimitedMemory or not method.safeguarded:
+        raise ValueError(
+            "A `preconditioner` is the first H of limited memory. Leave `memory` unset or give a number of pairs, "
+            "and name a method of the BFGS family."
+        )
+    return Preconditioned(limited.pairs, limited.conjugate)
 
 
 def _choose_memory(method: Method, n: int, memory: Memory, inherited: Curvature | None, suits_dense: bool) -> Curvature:

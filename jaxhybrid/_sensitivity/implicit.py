@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxhybrid._arrays import largest
+from jaxhybrid._arrays import largest, xp
 from jaxhybrid._sensitivity import hessian
 from jaxhybrid._sensitivity.modes import Derivative, Leaves, derivative, hessian_product
 from jaxhybrid._solver.protocol import Outcome
@@ -31,11 +31,17 @@ from jaxhybrid._tracing.program import snapshot
 from jaxhybrid._tracing.rules import has_outside_rules
 from jaxhybrid._util.trees import same_precision
 
+_AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION)
+_ON_REQUEST = (Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.SMALL_STEP, Status.SMALL_DECREASE, Status.STOPPED)
+
 
 def with_derivatives(
-    objective: Objective, params: list[Any], outcome: Outcome, limits: Limits | None = None
+    objective: Objective, params: list[Any], outcome: Outcome, limits: Limits | None = None, inexact: bool = False
 ) -> Outcome:
-    """`outcome`, with x, fun and aux as functions of `params` and of the bounds."""
+    """`outcome`, with x, fun and aux as functions of `params` and of the bounds.
+
+    If `inexact`, a run that was ended on request counts as converged.
+    """
 
     @jax.custom_jvp
     def solution(params: list[Any], found: Outcome) -> Any:
@@ -53,7 +59,12 @@ def with_derivatives(
             # x has the bounds as they were rounded.
             held, params = jnp.logical_or(*_held(found)), [*params[:-1], x]
         at = _Solution(
-            objective, params, varying=tuple(varying), found=found._replace(x=x, fun=fun, aux=aux), held=held
+            objective,
+            params,
+            varying=tuple(varying),
+            found=found._replace(x=x, fun=fun, aux=aux),
+            held=held,
+            inexact=inexact,
         )
         dx, d_fun, d_smooth = with_guards(lambda: at.tangents(varying))()
         return (x, fun, aux), (dx, d_fun, _tangent_of_aux(aux, d_smooth))
@@ -78,6 +89,7 @@ class _Solution:
     varying: tuple[int, ...]
     found: Outcome
     held: Array | None
+    inexact: bool
 
     def _arguments(self, x: Array, params: list[Any]) -> tuple[Array, list[Any]]:
         """What the objective gets. A held unknown is no unknown here, but one more parameter."""
@@ -92,7 +104,7 @@ class _Solution:
         Each asks of the objective only what its own formula needs, and is NaN if that cannot be had.
         """
         found, theta, d_theta = self.found, [self.params[i] for i in self.varying], list(changes.values())
-        converged = (found.status == int(Status.CONVERGED)) | (found.status == int(Status.PRECISION))
+        converged = xp.is_among(found.status, _AT_A_MINIMUM + _ON_REQUEST if self.inexact else _AT_A_MINIMUM)
         value = self._part(0)
         of_value = derivative(lambda theta: [value(found.x, theta)], theta, self._both_modes)
         dx = self._dx(theta, d_theta, converged & ~found.asymptote)

@@ -129,6 +129,9 @@ class Solver(Protocol[State, Evaluation]):
     def ask(self, state: State) -> Array:
         """Where the objective is to be evaluated next."""
 
+    def to_precondition(self, state: State, evaluation: Evaluation) -> Array:
+        """If the objective has a preconditioner, its product with this vector is appended to the evaluation."""
+
     def tell(self, state: State, evaluation: Evaluation) -> State:
         """The state after that evaluation. In lockstep it also gets runs that have ended, which must not change."""
 

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     STOPPED = 12
     INVALID_BOUNDS = 13
     MAXTIME = 14
+    INVALID_PRECONDITIONER = 15
 
     @property
     def message(self) -> str:
@@ -128,6 +129,10 @@ _MESSAGES = {
     Status.SMALL_STEP: "The step fell to `xtol` before the gradient test was met. Lower `xtol` to go on.",
     Status.SMALL_DECREASE: "The change of f fell to `ftol` before the gradient test was met. Lower `ftol` to go on.",
     Status.STOPPED: "Stopped by the callback. Return a false value from it to go on.",
+    Status.INVALID_PRECONDITIONER: (
+        "The `preconditioner` is not positive definite: for the gradient g, gᵀ apply(g) is negative, zero or not "
+        "finite. It must approximate the inverse of the Hessian. Check its sign, and that it divides by no zero."
+    ),
     Status.INVALID_BOUNDS: (
         "`lower` and `upper` hold NaN, or leave no finite number between them, or are not those that this state was "
         "made with."

@@ -1,9 +1,11 @@
 """How `args`, and the arrays that a `fun` or an x carries, are handed to the user's function."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxhybrid._tracing.layout import Layout
@@ -34,14 +36,27 @@ class Binding(NamedTuple):
         return [leaf for leaf, traced in zip(self.leaves, self.traced, strict=True) if traced]
 
     def call(self, layout: Layout, leaves: list[Any], data: list[Any]) -> Any:
+        fun, args, carried = self._with(data)
+        return self._run(fun, layout.holding(carried).tree(leaves), args)
+
+    def call_on_direction(self, function: Any, layout: Layout, leaves: list[Any], data: list[Any]) -> Any:
+        """`function(v, *args)`. Like a gradient, v has None for what x carries; but zeros for its arrays of floats."""
+        _, args, carried = self._with(data)
+        zeros = (jnp.zeros_like(array) if jnp.issubdtype(array.dtype, jnp.inexact) else None for array in carried)
+        only_arrays = dataclasses.replace(layout, carried=tuple((position, None) for position, _ in layout.carried))
+        filling = [next(zeros) if value is None else None for _, value in layout.carried]
+        return self._run(function, only_arrays.holding(filling).tree(leaves), args)
+
+    def _with(self, data: list[Any]) -> Any:
         values = iter(data)
         merged = [next(values) if traced else leaf for leaf, traced in zip(self.leaves, self.traced, strict=True)]
-        fun, args, carried = self.treedef.unflatten(merged)
-        x = layout.holding(carried).tree(leaves)
+        return self.treedef.unflatten(merged)
+
+    def _run(self, function: Any, x: Any, args: Any) -> Any:
         if not self.at_once:
-            return fun(x, *args)
+            return function(x, *args)
         with jax.ensure_compile_time_eval():
-            return fun(x, *args)
+            return function(x, *args)
 
     def check_precision(self, constants: Sequence[Any]) -> None:
         """Refuse data that 32 bits would spoil. `constants` are the arrays that a trace has closed over."""

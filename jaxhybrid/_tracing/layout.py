@@ -13,7 +13,9 @@ from jax import Array
 
 from jaxhybrid._arrays import xp
 from jaxhybrid._formats.records import stored
+from jaxhybrid._tracing.fixed import whole_leaves
 from jaxhybrid._tracing.models import CONVENTIONS, constants_of_models
+from jaxhybrid._tracing.prefixes import Share, shares
 from jaxhybrid._util.trees import is_array, is_number, is_series
 from jaxhybrid._util.unofficial import is_staging
 
@@ -53,10 +55,11 @@ class Layout:
     arrays: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
 
     @staticmethod
-    def of(tree: Any, name: str, gradient: Any = None) -> tuple["Layout", list[Array]]:
+    def of(tree: Any, name: str, gradient: Any = None, fixed: Any = None) -> tuple["Layout", list[Array]]:
         """The layout of the argument `name`, and its unknowns as floating-point arrays.
 
         Where a `gradient` has None, the leaf is no unknown. That holds even after `jit` has made an array of a number.
+        Nor is a leaf that `fixed` covers as a whole.
         """
         tree = as_typed(tree)
         items, treedef = jax.tree.flatten_with_path(tree)
@@ -67,18 +70,24 @@ class Layout:
         carried: list[tuple[int, Any]] = []
         arrays = []
         leaves = []
+        is_fixed = [False] * len(items) if fixed is None else whole_leaves(treedef, fixed)
         for position, ((path, leaf), is_constant) in enumerate(zip(items, constants, strict=True)):
             where = f"`{name}{jax.tree_util.keystr(path) if path else ''}`"
             if is_constant and is_array(leaf):
                 carried.append((position, None))
                 arrays.append(leaf)
             elif not is_constant and (is_number(leaf) or is_array(leaf) or is_series(leaf)):
-                leaves.append(_as_inexact(np.asarray(leaf) if is_series(leaf) else leaf, where))
+                leaf = np.asarray(leaf) if is_series(leaf) else leaf
+                if is_fixed[position]:
+                    carried.append((position, None))
+                    arrays.append(_as_data(leaf, where))
+                else:
+                    leaves.append(_as_inexact(leaf, where))
             elif path and _hashable(leaf):
                 carried.append((position, leaf))
             else:
                 raise TypeError(f"{where} must be a number or an array, not {leaf!r}.")
-        if any(constants) and not leaves:
+        if any(constants) and not leaves and not any(is_fixed):
             raise ValueError(f"`{name or 'params'}` has no unknowns. {CONVENTIONS}")
         shapes = tuple(leaf.shape for leaf in leaves)
         dtypes = tuple(leaf.dtype for leaf in leaves)
@@ -91,6 +100,18 @@ class Layout:
     def fits(self, other: "Layout") -> bool:
         """Whether `other` has the same unknowns. As a gradient does, it may have None for what this one carries."""
         return other.shapes == self.shapes and (bool(self.carried) or other.treedef == self.treedef)
+
+    def picked(self, tree: Any) -> list[Any] | None:
+        """What a pytree like x holds in the places of the unknowns. None if it has another structure."""
+        try:
+            parts = self.treedef.flatten_up_to(tree)
+        except ValueError:
+            return None
+        return [part for position, part in enumerate(parts) if position not in dict(self.carried)]
+
+    def shares(self, tree: Any, name: str) -> list[Share]:
+        """What a keyword says of each leaf of unknowns."""
+        return shares(self.treedef, tree, name, skipped=frozenset(dict(self.carried)))
 
     @property
     def size(self) -> int:
@@ -143,6 +164,12 @@ def _hashable(leaf: Any) -> bool:
     except TypeError:
         return False
     return True
+
+
+def _as_data(leaf: Any, where: str) -> Any:
+    """An array of integers or bools may serve as an index, and so keeps its dtype."""
+    is_discrete = is_array(leaf) and leaf.ndim > 0 and not jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return leaf if is_discrete else _as_inexact(leaf, where)
 
 
 def _as_inexact(leaf: Any, where: str) -> Array:

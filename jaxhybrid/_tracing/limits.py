@@ -1,8 +1,7 @@
 """From the caller's `lower` and `upper` to one limit for each unknown."""
 
 import functools
-import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxhybrid._arrays import floats_of, on_numpy, xp
+from jaxhybrid._tracing.fixed import as_mask
 from jaxhybrid._tracing.layout import Layout
+from jaxhybrid._tracing.prefixes import Share, as_numbers, check_fits
 from jaxhybrid._util.checks import has_room
-from jaxhybrid._util.trees import has_tracer, is_array, is_local, is_number, is_series
+from jaxhybrid._util.trees import is_local
 
 
 class Limits(NamedTuple):
@@ -22,9 +23,22 @@ class Limits(NamedTuple):
     lower: list[Any]
     upper: list[Any]
 
-    def flat(self, layout: Layout, dtype: Any) -> tuple[Array, Array]:
-        """As given, and so with their derivatives."""
-        lower, upper = (layout.ravel(list(map(xp.broadcast_to, side, layout.shapes)), dtype) for side in self)
+    def differ_by_lane(self, layout: Layout) -> bool:
+        return any(limit.ndim > len(shape) for side in self for limit, shape in zip(side, layout.shapes, strict=True))
+
+    def for_each_lane(self, layout: Layout, lanes: int) -> "Limits":
+        """Each with a leading axis of this size, before as many axes as its leaf has."""
+
+        def repeated(limit: Any, shape: tuple[int, ...]) -> Any:
+            own_shape = ((1,) * (len(shape) + 1) + limit.shape)[-len(shape) - 1 :][1:]
+            return (np if isinstance(limit, np.ndarray) else jnp).broadcast_to(limit, (lanes, *own_shape))
+
+        return Limits(*(list(map(repeated, side, layout.shapes)) for side in self))
+
+    def flat(self, layout: Layout, dtype: Any, lanes: int | None = None) -> tuple[Array, Array]:
+        """As given, and so with their derivatives. With `lanes`, they have a row for each."""
+        shapes = [shape if lanes is None else (lanes, *shape) for shape in layout.shapes]
+        lower, upper = (layout.ravel(list(map(xp.broadcast_to, side, shapes)), dtype, lanes) for side in self)
         return lower, upper
 
     def rounded(self, layout: Layout) -> "Limits":
@@ -34,14 +48,16 @@ class Limits(NamedTuple):
         return Limits([lower for lower, _ in pairs], [upper for _, upper in pairs])
 
 
-def limits_of(layout: Layout, lower: Any, upper: Any) -> Limits | None:
-    """Each is None, a number, a pytree like x or a prefix of one. What this process can read is checked."""
+def limits_of(layout: Layout, lower: Any, upper: Any, lanes: int | None = None) -> Limits | None:
+    """Each is None, a number, a pytree like x or a prefix of one. What this process can read is checked.
+
+    In a batch, a limit with one more axis than its leaf has a row for each of the `lanes`.
+    """
     if lower is None and upper is None:
         return None
-    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in layout.dtypes):
-        raise TypeError("`lower` and `upper` need real unknowns. Pass the real and imaginary parts as two leaves.")
+    _refuse_complex(layout, "`lower` and `upper` need")
     limits = Limits([], [])
-    sides = per_leaf(layout, lower, "lower", -np.inf), per_leaf(layout, upper, "upper", np.inf)
+    sides = per_leaf(layout, lower, "lower", -np.inf, lanes), per_leaf(layout, upper, "upper", np.inf, lanes)
     for (low, low_name), (high, high_name) in zip(*sides, strict=True):
         if is_local(low) and is_local(high):
             refuse_empty(np.asarray(low), np.asarray(high), functools.partial(_in_words, low_name, high_name))
@@ -53,6 +69,35 @@ def limits_of(layout: Layout, lower: Any, upper: Any) -> Limits | None:
     return limits
 
 
+def with_fixed_entries(
+    limits: Limits | None, layout: Layout, fixed: Any, starts: Sequence[Any], lanes: int | None = None
+) -> Limits | None:
+    """With both limits at its start for each entry that is `fixed`. In a batch, the `starts` are those of all lanes."""
+    shares = [] if fixed is None else layout.shares(fixed, "fixed")
+    masks = list(map(as_mask, shares))
+    if all(mask is None for mask in masks):
+        return limits
+    _refuse_complex(layout, "To fix single entries, `fixed` needs")
+    lower, upper = map(list, limits or ([np.asarray(side)] * len(masks) for side in (-np.inf, np.inf)))
+    for i, mask in enumerate(masks):
+        if mask is not None:
+            check_fits(mask, layout.shapes[i], shares[i].name, lanes)
+            lower[i] = _where(mask, starts[i], lower[i])
+            upper[i] = _where(mask, starts[i], upper[i])
+    return Limits(lower, upper)
+
+
+def _where(mask: Any, start: Any, limit: Any) -> Any:
+    if all(map(is_local, (mask, start, limit))):  # JAX would compile a program for it
+        return np.where(mask, start, limit).astype(jnp.result_type(float))
+    return jnp.where(jnp.broadcast_to(mask, start.shape), start, jnp.broadcast_to(limit, start.shape))
+
+
+def _refuse_complex(layout: Layout, who_needs: str) -> None:
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in layout.dtypes):
+        raise TypeError(f"{who_needs} real unknowns. Pass the real and imaginary parts as two leaves.")
+
+
 def _needs_rounding(limit: Any) -> bool:
     """JAX may lack NumPy's float64, and XLA takes a subnormal number for zero."""
     if isinstance(limit, np.ndarray):
@@ -61,60 +106,16 @@ def _needs_rounding(limit: Any) -> bool:
     return bool(np.any((magnitudes > 0) & (magnitudes < floats_of(jnp.result_type(limit, 1.0)).tiny)))
 
 
-def per_leaf(layout: Layout, tree: Any, name: str, no_limit: float) -> list[tuple[Any, str]]:
-    """For each leaf of x its share of `tree`, and what the caller would call that. None stands for `no_limit`."""
-    carried = dict(layout.carried)
-    shapes = dict(zip((i for i in range(layout.treedef.num_leaves) if i not in carried), layout.shapes, strict=True))
-
-    def spread(limit: Any, node: Any, where: str) -> list[tuple[Any, str]]:
-        positions = [i for i in jax.tree.leaves(node) if i in shapes]
-        if not positions:
-            return []
-        if isinstance(node, int) or jax.tree_util.all_leaves([limit]) or limit is None:
-            array = _as_array(limit, where, no_limit)
-            return [(_fitting(array, shapes[i], where), where) for i in positions]
-        children, one_level = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
-        try:
-            parts = one_level.flatten_up_to(limit)  # type: ignore[attr-defined]
-        except ValueError:
-            raise ValueError(
-                f"`{where}` must be a number, None, or a pytree like that part of x, which is {one_level}. "
-                f"It is {limit!r}. Write None for a part that has none."
-            ) from None
-        paths = [where + jax.tree_util.keystr(path) for path, _ in children]
-        found = map(spread, parts, (child for _, child in children), paths)
-        return [leaf for leaves in found for leaf in leaves]
-
-    return spread(tree, layout.treedef.unflatten(range(layout.treedef.num_leaves)), name)
-
-
-def _as_array(limit: Any, where: str, no_limit: float) -> Any:
-    if limit is None:
-        return np.asarray(no_limit)
-    if type(limit) in (list, tuple):
-        rows = [_as_array(row, where, no_limit) for row in limit]
-        if len({row.shape for row in rows}) > 1:
-            raise ValueError(f"`{where}` has rows of different lengths.")
-        return jnp.stack(rows) if has_tracer(rows) else np.array(rows, float)
-    if is_number(limit) and isinstance(limit, numbers.Real) and not is_array(limit):
-        # A Python number means what it does in JAX, so that `x == limit` holds on the bound; but never zero by mistake.
-        with np.errstate(over="ignore"):
-            nearest = float(np.asarray(limit, jnp.result_type(float)))
-        return np.asarray(nearest if 0 < abs(nearest) < np.inf else float(limit))
-    limit = np.asarray(limit) if is_series(limit) else limit
-    if not (
-        is_array(limit) and (jnp.issubdtype(limit.dtype, jnp.floating) or jnp.issubdtype(limit.dtype, jnp.integer))
-    ):
-        raise TypeError(f"`{where}` must hold real numbers or None, not {limit!r}.")
-    return limit if has_tracer(limit) or isinstance(limit, jax.Array) else np.array(limit, float)
-
-
-def _fitting(array: Any, shape: tuple[int, ...], where: str) -> Any:
-    if array.ndim > len(shape) or any(a not in (1, b) for a, b in zip(array.shape[::-1], shape[::-1], strict=False)):
-        raise ValueError(f"`{where}` has the shape {array.shape}, which does not fit unknowns of the shape {shape}.")
-    if is_local(array):
-        refuse_nan(np.asarray(array, float), where)
-    return array
+def per_leaf(layout: Layout, tree: Any, name: str, default: float, lanes: int | None = None) -> list[Share]:
+    """For each leaf of unknowns its share of `tree`, as numbers that fit it. `default` stands for None."""
+    found = []
+    for (value, where), shape in zip(layout.shares(tree, name), layout.shapes, strict=True):
+        array = as_numbers(value, where, default)
+        check_fits(array, shape, where, lanes)
+        if is_local(array):
+            refuse_nan(np.asarray(array, float), where)
+        found.append(Share(array, where))
+    return found
 
 
 def refuse_nan(limit: np.ndarray, name: str) -> None:

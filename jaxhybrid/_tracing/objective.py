@@ -38,6 +38,7 @@ class Objective:
     value: Any = dataclasses.field(compare=False)  # a Program for (f, …, aux), with no derivative and no guards
     with_gradient: Any = dataclasses.field(compare=False)  # a Program for (f, gradient leaves, aux)
     kept: bool  # whether a later call can find this objective again, so that its compiled solves are worth keeping
+    preconditioner: Any = dataclasses.field(default=None, compare=False)  # a Program for the leaves of Pv
     identity: object = dataclasses.field(default_factory=object)  # shared by objectives that compute the same
 
     @property
@@ -60,7 +61,7 @@ class Objective:
 
     @functools.cached_property
     def fits_kernel(self) -> bool:
-        return kernel.fits(self.with_gradient.jaxpr)
+        return all(kernel.fits(program.jaxpr) for program in self._programs)
 
     @functools.cached_property
     def calls_lapack(self) -> bool:
@@ -110,7 +111,12 @@ class Objective:
     @functools.cached_property
     def _jaxprs(self) -> list[Any]:
         """Its program in plain operations, if it has been traced."""
-        return [] if self.value is None else [rewritten(self.with_gradient.jaxpr, guards.unguarded)]
+        return [] if self.value is None else [rewritten(each.jaxpr, guards.unguarded) for each in self._programs]
+
+    @property
+    def _programs(self) -> list[Any]:
+        """What a pass runs."""
+        return [self.with_gradient] if self.preconditioner is None else [self.with_gradient, self.preconditioner]
 
     def ravel(self, leaves: Sequence[Array]) -> Array:
         return self.layout.ravel(leaves, self.dtype)
@@ -133,6 +139,12 @@ class Objective:
         f, gradient, aux = self.with_gradient(leaves, params)
         # Two copies of the formula of f could round differently, and a tie would then pass for a decrease.
         return self.ravel(leaves), computed_once(jnp.asarray(f, self.dtype)), self.ravel(conjugate(gradient)), aux
+
+    def preconditioned(self, v: Array, params: Sequence[Any]) -> Array:
+        """Pv. The caller's function gets entries of at most 1, in case it has a tolerance or squares them."""
+        size = jnp.max(abs(v), initial=0)
+        unit = v / jnp.where(size > 0, size, 1)
+        return jnp.where(size > 0, size * self.ravel(self.preconditioner(self.layout.unravel(unit), params)), 0)
 
     def packed(self, x: Array, params: Sequence[Any]) -> tuple[Array, Any]:
         """An evaluation for the host, with few arrays since each transfer has a fixed cost. aux has a loop's types."""
@@ -162,7 +174,13 @@ class Objective:
 
 
 def trace(
-    fun: Callable[..., Any], layout: Layout, x: Sequence[Any], args: Any, convention: Convention, order: int = 1
+    fun: Callable[..., Any],
+    layout: Layout,
+    x: Sequence[Any],
+    args: Any,
+    convention: Convention,
+    order: int = 1,
+    preconditioner: Callable[..., Any] | None = None,
 ) -> tuple[Objective, list[Any]]:
     """The objective, and its parameters: everything that `fun` reads, in `args` or elsewhere.
 
@@ -170,10 +188,15 @@ def trace(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not {fun!r}.")
+    if preconditioner is not None and not callable(preconditioner):
+        raise TypeError(
+            f"`preconditioner` must be a function `apply(v, *args)`, not a {type(preconditioner).__name__}. "
+            "A diagonal or a matrix goes in `hess_inv0`."
+        )
     structure = layout.holding(())
 
     def attempt(binding: Binding) -> tuple[_Call, tuple[Objective, list[Any]]]:
-        call = _Call(binding, structure, list(x), convention)
+        call = _Call(binding, structure, list(x), convention, preconditioner)
         return call, call.objective(order)
 
     call, found = first_that_works(attempt, fun, args, layout.arrays)
@@ -187,6 +210,7 @@ class _Call:
     layout: Layout
     x: list[Any]
     convention: Convention
+    preconditioner: Callable[..., Any] | None
     constants: Sequence[Any] = ()  # what its last trace closed over
 
     def objective(self, order: int) -> tuple[Objective, list[Any]]:
@@ -195,7 +219,8 @@ class _Call:
             outputs = self._with_gradient(self.x, self.binding.data)
             if not has_tracer(outputs):  # else the function closes over a value that is being differentiated
                 untraced = _Untraced(self._with_gradient, jax.eval_shape(lambda: outputs))
-                return Objective(layout, None, untraced, kept=False), self.binding.data
+                as_it_is = self.preconditioner and _Untraced(self._preconditioned, self.x)
+                return Objective(layout, None, untraced, kept=False, preconditioner=as_it_is), self.binding.data
 
         params = Parameters()
 
@@ -205,6 +230,7 @@ class _Call:
             self.constants = closed.consts
             return Trace(closed, outputs, self.binding.data, params, vary_numbers=not staging)
 
+        apply = None if self.preconditioner is None else traced(self._preconditioned)
         value = traced(self._with_gradient if convention.value_and_grad else self._value)
         # JAX's own rules follow from the program. Another's may read anything, so they must be run to be seen.
         outside_rules = has_outside_rules(value.jaxpr)
@@ -213,12 +239,12 @@ class _Call:
         def build(kept: bool = True) -> Objective:
             program = value.program()
             with_gradient = both.program().with_guards() if both else self._derived(program, params)
-            return Objective(layout, program, with_gradient, kept)
+            return Objective(layout, program, with_gradient, kept, apply and apply.program().with_guards())
 
         # The caller's `jit` keeps what is compiled. And a rule for a third derivative would not show in the key.
         if outside_rules and (staging or order + max(map(times_differentiated, params), default=0) > 2):
             return build(kept=False), list(params)
-        key: Any = value.key, both and both.key, layout, convention, cache.settings()
+        key: Any = value.key, both and both.key, apply and apply.key, layout, convention, cache.settings()
         if not outside_rules:
             return cache.OBJECTIVES.get(key, build), list(params)
         # What is compiled from now on runs this call's rules: those of an earlier call may read other values by now.
@@ -232,6 +258,17 @@ class _Call:
 
     def _with_gradient(self, x: list[Array], data: list[Any]) -> tuple[Array, list[Array], Any]:
         return value_and_gradient(lambda x: self.binding.call(self.layout, x, data), self.layout, x, self.convention)
+
+    def _preconditioned(self, v: list[Array], data: list[Any]) -> list[Array]:
+        assert self.preconditioner is not None
+        product = self.binding.call_on_direction(self.preconditioner, self.layout, v, data)
+        leaves = self.layout.picked(product)
+        if leaves is None or tuple(getattr(leaf, "shape", None) for leaf in leaves) != self.layout.shapes:
+            raise ValueError(
+                f"`preconditioner` must return a pytree like x, whose unknowns have the shapes {self.layout.shapes}. "
+                f"It returns {jax.tree.map(jnp.shape, product)}."
+            )
+        return [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.layout.dtypes, strict=True)]
 
     def _derived(self, value: Program, params: Parameters) -> "_Closed":
         """The gradient of the traced value, which spares the user's function a second run."""

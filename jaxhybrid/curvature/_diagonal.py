@@ -27,6 +27,8 @@ _DECAY, _WARM_UP, _CHANCE_VARIANCE = 0.9, 3, 4.0
 _FIRST_PAIRS, _EVERY = 8, 4
 # This share of its mean is added to each sum, which gives an unknown that has not moved a finite entry.
 _FLOOR = 1e-12
+# A diagonal that the caller gave counts as this many pairs, which no run reaches. Only its scale is learned.
+_GIVEN = 2**30
 
 
 @stored
@@ -44,6 +46,10 @@ class Diagonal(NamedTuple):
         zeros, one = xp.zeros_like(entries), xp.ones((), entries.dtype)
         return Diagonal(shape=entries, scale=one, A=zeros, B=zeros, pairs=xp.zeros((), entries.dtype))
 
+    @staticmethod
+    def given(entries: Array) -> "Diagonal":
+        return Diagonal.of(entries)._replace(pairs=xp.full((), _GIVEN, entries.dtype))
+
     def learned(self, s: Array, y: Array, gamma: Array, usable: Array) -> "Diagonal":
         """After a pair with ‖y‖ = 1 and sᵀy = γ, if it is usable."""
         ss, yy, k = (s * (1 / gamma)) ** 2, y**2, self.pairs + 1  # at these lengths no square overflows
@@ -52,7 +58,7 @@ class Diagonal(NamedTuple):
         A, B = _DECAY * self.A + 1 / (sUs * mean_U) * ss, _DECAY * self.B + mean_U / yUy * yy
         usable &= sUs < inf
         diagonal = xp.select(usable, Diagonal(self.shape, scale=gamma / yUy, A=A, B=B, pairs=k), self)
-        due = usable & ((k <= _FIRST_PAIRS) | (k % _EVERY == 0))
+        due = usable & ((k <= _FIRST_PAIRS) | (k % _EVERY == 0)) & (k < _GIVEN)
         return xp.when(due, lambda diagonal: diagonal._reshaped(y, gamma), diagonal)
 
     def _reshaped(self, y: Array, gamma: Array) -> "Diagonal":

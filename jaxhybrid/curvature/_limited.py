@@ -137,6 +137,11 @@ class LimitedMemory(Curvature):
             return H._replace(R_inv=xp.zeros_like(H.R_inv), diagonal=Diagonal.of(diagonal))
         return self.reset(H, largest(diagonal))
 
+    def from_diagonal(self, diagonal: Array) -> Ring:
+        H = self.init(diagonal)
+        assert isinstance(H, ScaledPairs), "a run that is given a diagonal keeps one"
+        return H._replace(diagonal=Diagonal.given(diagonal))
+
     def apply(self, H: Ring, v: Array) -> Array:
         return H.times(v, H.products(v))
 
@@ -148,10 +153,8 @@ class LimitedMemory(Curvature):
     def update(self, H: Ring, pair: Pair) -> tuple[Ring, Array]:
         y_norm, sy = norm_and_dots(pair.y, pair.s)
         gamma = sy / y_norm / y_norm
-        usable = (gamma > 0) & (gamma < inf) & (1 / gamma < inf)
-        usable &= (1 / y_norm > 0) & (1 / y_norm < inf)
+        usable = is_usable(gamma, y_norm)
         last = (H.slot + self.pairs - 1) % self.pairs
-        new, was_last = (xp.arange(self.pairs, dtype=xp.int32) == slot for slot in (H.slot, last))
         plain = pair.s * (1 / y_norm), pair.y * (1 / y_norm)
         (s, y), b, beta, conjugate = plain, gamma, xp.zeros_like(gamma), self.conjugate and self.pairs > 1
         if conjugate:
@@ -159,36 +162,50 @@ class LimitedMemory(Curvature):
             alpha, beta, b = conjugating(s, y, s_last, y_last, H.R_inv[last, last] != 0)
             s, y = s - alpha * s_last, y - beta * y_last
 
-        def stored_in(rows: Array, row: Array, *vectors: Array) -> Array:
-            return xp.with_rows(rows, row, xp.where(usable, xp.stack(vectors), xp.rows(rows, row, len(vectors))))
-
-        def with_column(Sy: Array) -> tuple[Array, Array, Array]:
-            """R loses its first row and column and gains a last column, Sᵀ(y − βȳ); so does its inverse."""
-            kept = xp.where(new[:, None] | new[None, :], 0, H.R_inv)
-            u = matvec(kept, xp.where(new, 0, Sy)) - xp.where(was_last, beta, 0)  # Sᵀȳ is a column of R
-            R_inv = xp.where(new[None, :], (xp.where(new, 1, -u) / b)[:, None], kept)
-            return R_inv, xp.where(new, b, H.D), (H.slot + 1) % self.pairs
-
         # The older pairs' products with y are differences of their products with the two gradients.
         if isinstance(H, ScaledPairs):
             s, y = xp.select(usable, (s, y), (H.s_last, H.y_last))
-            S, Y = stored_in(H.S, H.slot, s), stored_in(H.Y, H.slot, y)
+            S, Y = stored_in(H.S, H.slot, usable, s), stored_in(H.Y, H.slot, usable, y)
             products = matvec(S, pair.g)
-            R_inv, D, slot = with_column((products - H.Sg) / y_norm)
+            R_inv, D, slot = with_column(H.R_inv, H.D, H.slot, (products - H.Sg) / y_norm, b, beta)
             H = H._replace(
                 S=S, Y=Y, Sg=products, s_last=s, y_last=y, diagonal=H.diagonal.learned(*plain, gamma, usable)
             )
             H = xp.select(usable, H._replace(R_inv=R_inv, D=D, slot=slot), H)
         else:
-            SY = stored_in(H.SY, 2 * H.slot, s, y)
+            SY = stored_in(H.SY, 2 * H.slot, usable, s, y)
             products = matvec(SY, pair.g)
             Sy, Yy = _split((products - H.SYg) / y_norm)
-            R_inv, D, slot = with_column(Sy)
+            R_inv, D, slot = with_column(H.R_inv, H.D, H.slot, Sy, b, beta)
+            new = xp.arange(self.pairs, dtype=xp.int32) == H.slot
             Yy = xp.where(new, dot(y, y), Yy - beta * _row(H.YY, last)) if conjugate else xp.where(new, 1, Yy)
             YY = xp.where(new[None, :], Yy[:, None], xp.where(new[:, None], Yy[None, :], H.YY))
             H = H._replace(SY=SY, SYg=products)
             H = xp.select(usable, H._replace(R_inv=R_inv, D=D, YY=YY, gamma=gamma, slot=slot), H)
         return H, H.times(pair.g, products)
+
+
+def is_usable(gamma: Array, y_norm: Array) -> Array:
+    """Whether a pair has positive curvature, and numbers that can be divided by."""
+    return (gamma > 0) & (gamma < inf) & (1 / gamma < inf) & (1 / y_norm > 0) & (1 / y_norm < inf)
+
+
+def stored_in(rows: Array, row: Array, usable: Array, *vectors: Array) -> Array:
+    return xp.with_rows(rows, row, xp.where(usable, xp.stack(vectors), xp.rows(rows, row, len(vectors))))
+
+
+def with_column(R_inv: Array, D: Array, slot: Array, Sy: Array, b: Array, beta: Array) -> tuple[Array, Array, Array]:
+    """R⁻¹, D and the oldest slot, once a pair with sᵀy = b has taken this `slot`.
+
+    R loses its first row and column and gains a last column, Sᵀ(y − βȳ); so does its inverse.
+    """
+    pairs = len(D)
+    slots = xp.arange(pairs, dtype=xp.int32)
+    new = slots == slot
+    was_last = slots == (slot + pairs - 1) % pairs
+    kept = xp.where(new[:, None] | new[None, :], 0, R_inv)
+    u = matvec(kept, xp.where(new, 0, Sy)) - xp.where(was_last, beta, 0)  # Sᵀȳ is a column of R
+    return xp.where(new[None, :], (xp.where(new, 1, -u) / b)[:, None], kept), xp.where(new, b, D), (slot + 1) % pairs
 
 
 def _row(rows: Array, i: Array) -> Array:

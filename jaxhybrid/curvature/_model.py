@@ -66,6 +66,12 @@ class Curvature(Part):
         """What `update` returns, for a new gradient that no step led to."""
         return H, self.apply(H, g)
 
+    def from_diagonal(self, diagonal: Array) -> Any:
+        """The stored form of a given H that is diagonal."""
+        if not self.learns:
+            raise ValueError("`hess_inv0` is a diagonal, which needs a quasi-Newton method.")
+        return self.reset_to(self.init(diagonal), diagonal)
+
     def from_matrix(self, matrix: Array) -> Any:
         """The stored form of a given H."""
         raise ValueError("`hess_inv0` is a matrix, which needs a quasi-Newton method with `memory='dense'`.")

@@ -76,6 +76,9 @@ class Rescaled(Curvature):
         H = self.init(matrix[0])
         return H._replace(count=xp.int32(len(H.U)), later=_LATER.from_matrix(matrix))
 
+    def from_diagonal(self, diagonal: Array) -> Opening:
+        return self.init(diagonal)._replace(D=Diagonal.given(diagonal))
+
     def reset(self, H: Opening, scale: Array) -> Opening:
         return self.reset_to(H, xp.zeros_like(H.D.shape) + scale)
 

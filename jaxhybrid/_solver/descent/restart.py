@@ -10,7 +10,7 @@ from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.descent import bounds, gtol
 from jaxhybrid._solver.descent.check import rule as check
-from jaxhybrid._solver.descent.state import Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.descent.state import Phase, Point, Progress, State, search_along, with_product
 from jaxhybrid._solver.descent.unbounded import is_unbounded
 from jaxhybrid._solver.status import Reason, Status
 
@@ -85,7 +85,9 @@ def _restart(method: Method, state: State) -> State:
     fresh = model.reset_to(state.H, diagonal if method.safeguarded else xp.zeros_like(state.x) + 1)
     if rule.STALLS_IN_NOISE:
         fresh = xp.select(descends, fresh, model._without_opening(fresh))
-    H, Hg = model.at(xp.select(uses_given_H | (advice.keeps_H & ~descends), state.H, fresh), state.g)
+    H, Hg = model.at(
+        xp.select(uses_given_H | (advice.keeps_H & ~descends), state.H, fresh), state.g, **with_product(state, state.Pg)
+    )
 
     d = xp.where(descends, bounds.confined(state.bounds, state.x, -Hg), bounds.inwards(state.bounds, state.x, advice.d))
     d_norm, slope = norm_and_dots(d, state.g)

@@ -9,7 +9,7 @@ from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.descent import bounds
 from jaxhybrid._solver.descent.restart import rule_of
-from jaxhybrid._solver.descent.state import Phase, State, Terms
+from jaxhybrid._solver.descent.state import Phase, State, Terms, with_product
 from jaxhybrid._solver.descent.transition import within_budget
 from jaxhybrid._solver.status import Reason, Status
 
@@ -23,7 +23,9 @@ def at_rest(method: Method, state: State) -> State:
         return state
     phase = xp.code(state.is_in(Phase.SURVEY, Phase.PROBE, Phase.SCOUT), Phase.STALLED, state.phase)
     home = state.at_home()
-    H, Hg = xp.when(state.is_away, lambda now: method.model.at(now[0], home.g), (state.H, state.Hg))
+    H, Hg = xp.when(
+        state.is_away, lambda now: method.model.at(now[0], home.g, **with_product(home, home.Pg)), (state.H, state.Hg)
+    )
     return home._replace(H=H, Hg=Hg, phase=xp.code(state.is_away, Phase.DEPART, phase), check=None)
 
 

@@ -50,9 +50,10 @@ class Probes(NamedTuple):
     unexplored: Array  # the smallest bound so far on what the residual could add to the gain
     flats: Array  # the probes that found a flat direction
     made: Array
+    preconditioned: Array | None  # with a preconditioner, its product with the residual
 
     @staticmethod
-    def of_gradient(g: Array) -> "Probes":
+    def of_gradient(g: Array, Pg: Array | None) -> "Probes":
         zeros = xp.zeros_like(g)
         zero = xp.zeros((), g.dtype)
         return Probes(
@@ -64,6 +65,7 @@ class Probes(NamedTuple):
             unexplored=xp.full_like(zero, inf),
             flats=xp.int32(0),
             made=xp.int32(0),
+            preconditioned=Pg,
         )
 
 
@@ -164,4 +166,6 @@ class Check(NamedTuple):
     @staticmethod
     def blank(point: Any) -> "Check":
         x = point.x
-        return Check(Survey.blank(x), Probes.of_gradient(xp.zeros_like(x)), Scouts.blank(x), Opinion.blank(point))
+        return Check(
+            Survey.blank(x), Probes.of_gradient(xp.zeros_like(x), point.Pg), Scouts.blank(x), Opinion.blank(point)
+        )

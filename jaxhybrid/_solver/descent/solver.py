@@ -7,12 +7,13 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from jaxhybrid._arrays import at_least, dot, lockstep, norm, xp
+from jaxhybrid._arrays import any_of, at_least, dot, lockstep, norm, xp
 from jaxhybrid._methods.inverse_hessian import first_curvature
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import in_precision
 from jaxhybrid._solver.descent import resuming
 from jaxhybrid._solver.descent.gtol import is_at_floor
+from jaxhybrid._solver.descent.preconditioning import to_precondition
 from jaxhybrid._solver.descent.state import Phase, Point, State
 from jaxhybrid._solver.descent.transition import Accept, Retry, advance, initial_state, next_point
 from jaxhybrid._solver.protocol import Box, Needs, Outcome, Position, Start, on_bounds
@@ -23,7 +24,7 @@ from jaxhybrid.curvature import Curvature
 _OPERATIONS_WITH_GTOL = 1500
 _OPERATIONS_WITH_CHECK = 2800
 
-Evaluation = tuple[Array, Array, Array, Any]  # x as the objective saw it, f, the gradient and aux
+Evaluation = tuple[Any, ...]  # x as the objective saw it, f, the gradient and aux; then a preconditioner's product
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +55,12 @@ class Descent:
         return first_curvature(self.curvature, hess_inv0, x)
 
     def begin(self, start: Start) -> State:
-        return initial_state(self.method, start.x, start.aux, start.H, start.limits)._replace(first_units=start.units)
+        state = initial_state(self.method, start.x, start.aux, start.H, start.limits)._replace(first_units=start.units)
+        if start.H is None:
+            return state
+        # An H of zeros stands for none. The run then resets it, as it does at any start.
+        is_blank = ~any_of(xp.stack([any_of(leaf.ravel() != 0) for leaf in jax.tree.leaves(start.H)]))
+        return state._replace(phase=xp.code(is_blank, Phase.START, state.phase))
 
     def at_rest(self, state: State) -> State:
         return resuming.at_rest(self.method, state)
@@ -65,8 +71,13 @@ class Descent:
     def ask(self, state: State) -> Array:
         return next_point(state)
 
+    def to_precondition(self, state: State, evaluation: Evaluation) -> Array:
+        return to_precondition(state, *evaluation[:3])
+
     def tell(self, state: State, evaluation: Evaluation) -> State:
-        return advance(self.method, state, *evaluation, _in_every_lane if lockstep.is_active() else None)
+        x, fun, g, aux, *Pg = evaluation
+        choose = _in_every_lane if lockstep.is_active() else None
+        return advance(self.method, state, x, fun, g, aux, Pg[0] if Pg else None, choose)
 
     def is_at_iterate(self, state: State) -> Array:
         """A check belongs to the iteration before it, and a second opinion to the next."""

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import Number, norm, xp
+from jaxhybrid._arrays import Number, any_of, norm, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.descent.bounds import Bounds, with_kink
 from jaxhybrid._solver.descent.scratch import Check
 from jaxhybrid._solver.status import Reason, Status
+from jaxhybrid.curvature._preconditioned import Product
 from jaxhybrid.linesearch import Search
 
 # An unknown keeps this share of its start as its size, until a survey has measured that.
@@ -51,6 +52,7 @@ class Point(NamedTuple):
     gnorm: Array  # NaN if anything here is not finite
     aux: Any
     bounds: Bounds | None
+    Pg: Array | None = None  # with a preconditioner P, its product with g; during a probe, with the residual
 
 
 @stored
@@ -198,6 +200,7 @@ class State(NamedTuple):
     check: Any = None  # a `Check` inside the loop of a run without a `gtol`. A caller's state has none
     terms: Terms | None = None  # only a caller's state has them
     first_units: Array | None = None  # of the unknowns, where a search knows them: they shape the first step
+    Pg: Array | None = None  # with a preconditioner P, its product with g
 
     @property
     def done(self) -> Array:
@@ -223,7 +226,7 @@ class State(NamedTuple):
 
     @property
     def point(self) -> Point:
-        return Point(self.x, self.fun, self.g, self.gnorm, self.aux, self.bounds)
+        return Point(self.x, self.fun, self.g, self.gnorm, self.aux, self.bounds, self.Pg)
 
     @property
     def is_away(self) -> Array:
@@ -257,6 +260,14 @@ def search_along(method: Method, state: State, d: Array, slope: Array, t: Number
         t_max = xp.minimum(t_max, (method.stopping.max_step - norm(state.x - state.at_home().x)) / norm(d))
     search = Search.begin(state.fun, slope, t, t_max)
     return state._replace(d=d, search=search, phase=xp.int32(phase), bounds=with_kink(state.bounds, state.x, d))
+
+
+def with_product(at: State | Point, Pv: Array | None) -> dict[str, Any]:
+    """The keyword by which a preconditioned model gets Pv. No other model takes it."""
+    if Pv is None:
+        return {}
+    is_confined = xp.bool_(False) if at.bounds is None else any_of(at.bounds.held(at.x, at.bounds.g))
+    return {"given": Product(Pv, is_confined)}
 
 
 def look_at(state: State, d: Array, t: Number, phase: Phase | Array) -> State:

@@ -11,11 +11,13 @@ from jaxhybrid._arrays import dot, norm, norm_and_dots, xp
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.descent import bounds
+from jaxhybrid._solver.descent.preconditioning import with_preconditioner_checked
 from jaxhybrid._solver.descent.restart import between_searches, rule_of
-from jaxhybrid._solver.descent.state import Findings, Phase, Point, Progress, State, search_along
+from jaxhybrid._solver.descent.state import Findings, Phase, Point, Progress, State, search_along, with_product
 from jaxhybrid._solver.descent.unbounded import with_fall_marked
 from jaxhybrid._solver.status import Status
 from jaxhybrid.curvature._model import Pair
+from jaxhybrid.curvature._preconditioned import Preconditioned
 from jaxhybrid.directions import Step
 from jaxhybrid.linesearch._search import Sample, Search
 
@@ -34,8 +36,9 @@ def initial_state(
     box = None if limits is None else bounds.Bounds.around(x, *limits)
     x = bounds.clipped(box, x)
     zero, unknown, zeros, count = xp.zeros((), x.dtype), xp.full((), inf, x.dtype), xp.zeros_like(x), xp.int32(0)
+    Pg = zeros if isinstance(method.model, Preconditioned) else None
     state = State(
-        **Point(x, fun=unknown, g=zeros, gnorm=unknown, aux=aux, bounds=box)._asdict(),
+        **Point(x, fun=unknown, g=zeros, gnorm=unknown, aux=aux, bounds=box, Pg=Pg)._asdict(),
         H=method.model.init(x) if H is None else H,
         Hg=zeros,
         d=zeros,
@@ -60,19 +63,28 @@ def next_point(state: State) -> Array:
 
 
 def advance(
-    method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any = None, choose: Choose | None = None
+    method: Method,
+    state: State,
+    x: Array,
+    fun: Array,
+    g: Array,
+    aux: Any = None,
+    Pg: Array | None = None,
+    choose: Choose | None = None,
 ) -> State:
     """The state after one evaluation. x is `next_point(state)`, rounded as the objective saw it.
 
     `choose` counts the evaluation, and accepts or retries. Lanes in lockstep have their own way to do that.
     """
     point, trial = _evaluated(method, state, x, fun, g, aux)
+    point = point._replace(Pg=Pg)
     searching, nudging = state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH), state.is_in(Phase.NUDGE)
     noise = method.stopping.noise * abs(state.fun)
 
     def retry(state: State) -> State:
         search, failed = method.search.retry(state.search, trial, noise)
-        search = bounds.kink_first(state.bounds, search)
+        if Pg is None:  # a preconditioned step crosses thousands of kinks, and one to the first would teach H nothing
+            search = bounds.kink_first(state.bounds, search)
         phase = xp.code((searching & failed) | nudging, Phase.STALLED, state.phase)
         inside = rule_of(method.stopping).LOOKS_INSIDE_BOUNDS
         box = bounds.clear_of_nan(state.bounds, state.x, x, fun, g) if inside else state.bounds
@@ -88,7 +100,8 @@ def advance(
     usual = state.is_in(Phase.SEARCH, Phase.SECOND_SEARCH)
     ready = xp.quorum(stalled & running, usual & running, state.nfev)  # a batch checks its lanes together
     rare = running & ~(usual | (stalled & ~ready))
-    return within_budget(method, xp.seldom(rare, lambda state: between_searches(method, state, point, ready), state))
+    state = xp.seldom(rare, lambda state: between_searches(method, state, point, ready), state)
+    return within_budget(method, with_preconditioner_checked(state))
 
 
 def _evaluated(method: Method, state: State, x: Array, fun: Array, g: Array, aux: Any) -> tuple[Point, Sample]:
@@ -161,7 +174,9 @@ def _move(method: Method, state: State, point: Point) -> State:
     s = point.x - state.x
     decrease = state.fun - point.fun
     alpha = state.search.t
-    H, Hg = method.model.update(state.H, Pair(s, y=g - state.g, g=g, g_prev=state.g, Hg_prev=state.Hg))
+    H, Hg = method.model.update(
+        state.H, Pair(s, y=g - state.g, g=g, g_prev=state.g, Hg_prev=state.Hg), **with_product(point, point.Pg)
+    )
     is_iteration = ~state.is_away  # a step of a second opinion is none
     nit = state.nit + xp.code(is_iteration, 1, 0)
     state = state._replace(**point._asdict(), H=H, Hg=Hg, d_prev=state.d, g_prev=state.g, alpha=alpha, nit=nit)

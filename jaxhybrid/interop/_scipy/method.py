@@ -171,7 +171,16 @@ def _minimize(
         objective = HostObjective(fun, jac, args, box=box, step=eps, relative_step=finite_diff_rel_step, map_=map_)
         objective(x)  # shows its precision
         method = tailor(
-            method, x.size, np.float64, objective.eps, memory, model_of(hess_inv0), cost=None, split=False, **limits
+            method,
+            x.size,
+            np.float64,
+            objective.eps,
+            memory,
+            model_of(hess_inv0),
+            cost=None,
+            split=False,
+            first=None,
+            **limits,
         )
         point, status, H = run(method, objective, x, hess_inv0, judge, np.inf if maxfun is None else maxfun)
     if objective.is_coarse:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhybrid._methods.inverse_hessian import checked_hess_inv0
+from jaxhybrid._methods.inverse_hessian import checked_array
 from jaxhybrid._methods.method import Method
 
 _SCIPYS_C2 = 0.9
@@ -14,8 +14,10 @@ _SCIPYS_C2 = 0.9
 
 def first_matrix(hess_inv0: Any, n: int) -> Any:
     matrix = hess_inv0.todense() if hasattr(hess_inv0, "todense") else hess_inv0
+    if np.ndim(matrix) == 1:
+        raise ValueError(f"`hess_inv0` must be a scalar or have shape {(n, n)}, not {np.shape(matrix)}.")
     try:
-        return checked_hess_inv0(matrix, n)
+        return checked_array(np.array(matrix) if isinstance(matrix, list | tuple) else matrix, n)
     except ValueError:
         if np.shape(matrix) != (n, n):
             raise

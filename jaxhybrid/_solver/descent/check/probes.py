@@ -5,6 +5,8 @@ H cannot say: in a narrow valley it is too small in just the direction that stil
 fall of the quadratic model over z, which is half the square of the Newton decrement, is the *gain*.
 """
 
+from math import inf
+
 from jax import Array
 
 from jaxhybrid._arrays import at_least, at_most, dot, dots, largest, xp
@@ -12,7 +14,7 @@ from jaxhybrid._methods.method import Method
 from jaxhybrid._solver.descent import bounds
 from jaxhybrid._solver.descent.check.scales import Scales
 from jaxhybrid._solver.descent.check.survey import Response
-from jaxhybrid._solver.descent.state import Phase, State, look_at
+from jaxhybrid._solver.descent.state import Phase, State, look_at, with_product
 
 # The weight of the survey's diagonal beside H. So little lets a good H prevail, and lifts one that is too small.
 DIAGONAL_WEIGHT = 0.01
@@ -42,6 +44,8 @@ def next_probe(method: Method, state: State, scales: Scales) -> State:
     direction = xp.where(survey.freedom > 0, direction, 0)
     length = largest(direction / survey.lengths)
     unexplored = dot(abs(probes.residual), survey.freedom)
+    if probes.preconditioned is not None:
+        unexplored = at_most(_most_by_preconditioner(method, state, preconditioned), unexplored)
 
     # Twice the number of unknowns leaves room for rounding, and for the flat directions.
     budget = xp.minimum(2 * state.x.size + MOST_FLATS, LEAST_BUDGET + xp.quotient(state.nfev, EVALUATIONS_PER_PROBE))
@@ -61,9 +65,17 @@ def _preconditioned_residual(method: Method, state: State) -> Array:
     by_diagonal = DIAGONAL_WEIGHT * units * (units * probes.residual)
     if not method.model.learns:
         return by_diagonal
-    by_H = method.model.apply(state.H, probes.residual)
+    by_H = method.model.apply(state.H, probes.residual, **with_product(state, probes.preconditioned))
     H_helps = (probes.flats == 0) & (probes.made < state.x.size)
     return by_diagonal + xp.where(H_helps & xp.isfinite(by_H), by_H, 0)
+
+
+def _most_by_preconditioner(method: Method, state: State, preconditioned: Array) -> Array:
+    """A caller's preconditioner knows the soft directions. Still, it and the diagonal may be wrong by a factor of 1/ε."""
+    probes = state.check.probes
+    scaled = state.findings.units * probes.residual
+    estimate = abs(dot(probes.residual, preconditioned)) + dot(scaled, scaled)
+    return xp.where(probes.flats == 0, estimate / method.stopping.eps, inf)
 
 
 def _too_little_to_probe(method: Method, state: State, scales: Scales) -> Array:
@@ -101,6 +113,7 @@ def after_probe(state: State, seen: Response) -> State:
         flat_gain=at_least(xp.where(is_flat, reach * abs(slope), 0), probes.flat_gain),
         flats=probes.flats + xp.code(is_flat, 1, 0),
         made=probes.made + 1,
+        preconditioned=seen.preconditioned,
     )
     state = state.with_check(probes=probes).with_findings(noise=xp.maximum(state.findings.noise, seen.noise))
     return look_at(state, s, 1, Phase.NEXT_PROBE)

@@ -52,6 +52,7 @@ class Response(NamedTuple):
     change: Array  # of f
     error: Array  # what the trapezoid rule leaves of that, if it is more than the rule's own error
     noise: Array  # that error, unless it is too large for noise
+    preconditioned: Array | None = None  # what the preconditioner gave after this evaluation
 
 
 def response(state: State, point: Point) -> Response:
@@ -63,7 +64,7 @@ def response(state: State, point: Point) -> Response:
     error = xp.where(abs(error) > total(abs(y * s)), error, 0)
     error = bounds.if_slopes_known(state.bounds, state.x, point.bounds, error)
     is_noise = abs(error) <= MOST_NOISE * xp.minimum(abs(state.fun), state.drop + 1)
-    return Response(s, y, change, error, noise=xp.where(is_noise, abs(error), 0))
+    return Response(s, y, change, error, noise=xp.where(is_noise, abs(error), 0), preconditioned=point.Pg)
 
 
 def begin(eps: float, state: State) -> State:
@@ -115,7 +116,7 @@ def after_survey(eps: float, state: State, seen: Response) -> State:
         steepest=xp.zeros_like(survey.steepest),
     )
     on_maximum = _is_on_maximum(eps, state, seen)
-    probes = Probes.of_gradient(xp.where(freedom > 0, state.g, 0))._replace(
+    probes = Probes.of_gradient(xp.where(freedom > 0, state.g, 0), state.Pg)._replace(
         step=xp.where(on_maximum, OFF_MAXIMUM * seen.s, 0), flats=xp.code(any_of(on_maximum), 1, 0)
     )
     noise = xp.where(any_of(on_maximum), state.findings.noise, seen.noise)  # a fall off it would pass for noise
