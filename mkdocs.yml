@@ -21,6 +21,7 @@ nav:
       - guide/bounds.md
       - guide/batches.md
       - guide/jit.md
+      - guide/inside-a-model.md
       - guide/failures.md
       - guide/migrating.md
       - guide/examples.md

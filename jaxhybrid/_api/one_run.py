@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxhybrid._api.call import flat_history, flat_result, refuse_long_history
 from jaxhybrid._arrays import on_numpy
 from jaxhybrid._drivers import eager
@@ -16,6 +18,7 @@ from jaxhybrid._sensitivity.implicit import with_derivatives
 from jaxhybrid._solver.protocol import AnySolver, Outcome
 from jaxhybrid._util.transfers import on_device_of
 from jaxhybrid._util.trees import has_tracer
+from jaxhybrid._util.unofficial import is_batched
 
 Report = Callable[[Loop, Any, Outcome], Any]  # of the solver and its outcome; written in `xp`
 
@@ -34,7 +37,8 @@ def solve(
         return _eagerly(loop, inputs, values, jit, watcher, None if max_time is None else Timer(max_time), report)
     refuse_long_history(loop)
     if watcher is None and max_time is None:
-        return loop.objective.compiled(_solve, loop, report)(inputs)
+        many_solves = any(map(is_batched, jax.tree.leaves(inputs)))
+        return loop.objective.compiled(_solve, loop, report, many_solves)(inputs)
     is_paced = max_time is not None or (watcher is not None and watcher.callback is None)
     prepared = loop.prepare(inputs)
     carry, _ = watched(loop, prepared, watcher, Clock.of(Timer(max_time), 1) if is_paced else None)
@@ -79,9 +83,9 @@ class _Reported:
         return self.report(loop, inputs.solver, loop.end(inputs, carry))
 
 
-def _solve(loop: Loop, report: Report, inputs: Inputs) -> Any:
+def _solve(loop: Loop, report: Report, many_solves: bool, inputs: Inputs) -> Any:
     prepared = loop.prepare(inputs)
-    outcome = loop.as_one_kernel(loop.solve, prepared)(prepared)
+    outcome = loop.as_one_kernel(loop.solve, prepared, many_solves)(prepared)
     return _differentiable(loop, report, inputs, outcome, prepared.solver)
 
 

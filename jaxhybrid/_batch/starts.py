@@ -84,7 +84,7 @@ def lanes_of_limits(layout: Layout, keywords: Mapping[str, Any]) -> int:
 
 
 def share_one_start(
-    leaves: list[Array], args: tuple[Any, ...], args_axes: Any, otherwise: int
+    leaves: list[Array], args: tuple[Any, ...], args_axes: Any, otherwise: int = 1
 ) -> tuple[list[Array], int]:
     """The leaves of a single start, repeated for each data set in `args` or `otherwise` times; and that number."""
     sizes = set()

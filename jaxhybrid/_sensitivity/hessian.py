@@ -7,12 +7,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhybrid._arrays import dot, largest, norm
+from jaxhybrid._arrays.lockstep import over_lanes
 from jaxhybrid._sensitivity.flat import is_flat
+from jaxhybrid._sensitivity.scatter import scattered
 
 Operator = Callable[[Array], Array]
 
@@ -37,9 +38,9 @@ class Inverse(NamedTuple):
     reaches: Callable[[Array], Array]  # whether ∇²f z = b has a solution, to the accuracy of b
 
 
-def inverse(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
+def inverse(product: Operator, x: Array, g: Array, eps: float, preconditioner: Operator | None = None) -> Inverse:
     """`product` is that of the Hessian at x, where the gradient is g."""
-    return (_formed if x.size <= _FORM_UP_TO else _matrix_free)(product, x, g, eps)
+    return _formed(product, x, g, eps) if x.size <= _FORM_UP_TO else _matrix_free(product, x, eps, preconditioner)
 
 
 def bytes_to_form(n: int, dtype: Any, evaluation: int) -> int:
@@ -55,13 +56,12 @@ def bytes_to_solve(n: int, dtype: Any, evaluation: int) -> int:
 
 
 def _equilibrated(product: Operator, like: Array) -> tuple[Array, Array, Array]:
-    """W, and the eigenvalues and eigenvectors of W ∇²f W, those nearest to zero first."""
+    """W, and the eigenvalues and eigenvectors of W ∇²f W."""
     matrix = lax.map(product, jnp.eye(like.size, dtype=like.dtype), batch_size=min(like.size, PRODUCTS_AT_ONCE))
     diagonal = jnp.abs(jnp.diag(matrix))
     w = lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(largest(matrix) > 0, largest(matrix), 1)))
     values, Q = jnp.linalg.eigh(w[:, None] * matrix * w[None, :])
-    order = jnp.argsort(jnp.abs(values))
-    return w, values[order], Q[:, order]
+    return w, values, Q
 
 
 def _is_small(residual: Array, b: Array, w: Array, x: Array, eps: float) -> Array:
@@ -72,7 +72,12 @@ def _is_small(residual: Array, b: Array, w: Array, x: Array, eps: float) -> Arra
 def _formed(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
     w, values, Q = _equilibrated(product, x)
     flat = is_flat(values, w, x, g, eps)
-    null_space = jnp.where(flat[None, :], jnp.linalg.qr(w[:, None] * Q)[0], 0)
+
+    def orthonormal(_: Array) -> Array:
+        flat_first = jnp.argsort(~flat)
+        return jnp.where(flat[None, flat_first], jnp.linalg.qr(w[:, None] * Q[:, flat_first])[0], 0)
+
+    null_space = lax.cond(over_lanes(jnp.any(flat)), orthonormal, lambda none: none, jnp.zeros_like(Q))
 
     def project(v: Array) -> Array:
         return v - _multiply(null_space, _multiply(v, null_space))
@@ -86,13 +91,13 @@ def _formed(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
     return Inverse(solve, ~jnp.any(flat), reaches)
 
 
-def _matrix_free(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
-    """By conjugate gradients, preconditioned by W². Only without W do they find the least norm in x's own units."""
+def _matrix_free(product: Operator, x: Array, eps: float, preconditioner: Operator | None) -> Inverse:
+    """By conjugate gradients, preconditioned by W² or by the caller. Only without both do they find the least norm."""
     w, used = _balance(product, x)
     # A singular Hessian can be consistent with some b, but not with a random one. That has 1/√n in each direction.
-    generic = jnp.where(used, jax.random.normal(jax.random.key(0), x.shape, x.dtype) / w, 0)
+    generic = jnp.where(used, scattered(0, x.shape, x.dtype) / w, 0)
     accuracy = min(eps ** (1 / 3), 0.1 / x.size**0.5 + 100 * eps)
-    invertible = _conjugate_gradients(product, generic, w, eps)[1] <= accuracy
+    invertible = _conjugate_gradients(product, generic, w, eps, preconditioner)[1] <= accuracy
     scale = jnp.where(invertible, w, 1)
 
     def into_range(b: Array) -> Array:
@@ -101,7 +106,8 @@ def _matrix_free(product: Operator, x: Array, g: Array, eps: float) -> Inverse:
 
     def solve(b: Array) -> Array:
         b = lax.cond(invertible, lambda b: jnp.where(used, b, 0), into_range, b)
-        z, error = _conjugate_gradients(product, b, scale, eps)
+        if_invertible = preconditioner and (lambda v: jnp.where(invertible, preconditioner(v), v))
+        z, error = _conjugate_gradients(product, b, scale, eps, if_invertible)
         return jnp.where(error <= accuracy, z, jnp.nan)
 
     def reaches(b: Array) -> Array:
@@ -121,7 +127,7 @@ def _balance(product: Operator, like: Array) -> tuple[Array, Array]:
         w, _ = carry
 
         def add_probe(j: Array, lengths: Array) -> Array:
-            probe = jax.random.normal(jax.random.key(1 + i * _PROBES + j), w.shape, w.dtype)
+            probe = scattered(1 + i * _PROBES + j, w.shape, w.dtype)
             return jnp.hypot(lengths, w * product(w * probe) / _PROBES**0.5)
 
         lengths = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(w))
@@ -132,7 +138,22 @@ def _balance(product: Operator, like: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, _ROUNDS, one_round, (jnp.ones_like(like), like == like))
 
 
-def _conjugate_gradients(product: Operator, b: Array, w: Array, eps: float) -> tuple[Array, Array]:
+class _Iterate(NamedTuple):
+    """Of conjugate gradients, with the residual r, the last direction p and the preconditioner M."""
+
+    z: Array
+    r: Array
+    p: Array
+    rr: Array
+    last_rMr: Array
+    best: Array
+    least_rr: Array
+    count: Any  # type: ignore[assignment]
+
+
+def _conjugate_gradients(
+    product: Operator, b: Array, w: Array, eps: float, preconditioner: Operator | None = None
+) -> tuple[Array, Array]:
     """The best z found, and its relative residual in the norm of W."""
     size = largest(w * b)
     b = w * b / jnp.where(size > 0, size, 1)
@@ -141,19 +162,24 @@ def _conjugate_gradients(product: Operator, b: Array, w: Array, eps: float) -> t
     def scaled(v: Array) -> Array:
         return w * product(w * v)
 
-    def going(carry: Any) -> Array:
-        *_, rr, _, least, k = carry
-        return (rr > max(1e-14, eps) ** 2 * bb) & (rr * eps < least) & (k < min(20 * b.size, 100_000))
+    def going(now: _Iterate) -> Array:
+        is_open = (now.rr > max(1e-14, eps) ** 2 * bb) & (now.rr * eps < now.least_rr)
+        return is_open & (now.count < min(20 * b.size, 100_000))
 
-    def iterate(carry: Any) -> Any:
-        z, r, p, rr, best, least, k = carry
+    def iterate(now: _Iterate) -> _Iterate:
+        Mr = now.r if preconditioner is None else preconditioner(now.r / w) / w
+        rMr = now.rr if preconditioner is None else dot(now.r, Mr)
+        p = Mr + rMr / now.last_rMr * now.p
         Ap = scaled(p)
-        alpha = rr / dot(p, Ap)
-        z, r = z + alpha * p, r - alpha * Ap
-        now = dot(r, r)
-        return z, r, r + now / rr * p, now, jnp.where(now < least, z, best), jnp.fmin(now, least), k + 1
+        alpha = rMr / dot(p, Ap)
+        z = now.z + alpha * p
+        r = now.r - alpha * Ap
+        rr = dot(r, r)
+        best = jnp.where(rr < now.least_rr, z, now.best)
+        return _Iterate(z, r, p, rr, rMr, best, least_rr=jnp.fmin(rr, now.least_rr), count=now.count + 1)
 
     zeros = jnp.zeros_like(b)
-    z = lax.while_loop(going, iterate, (zeros, b, b, bb, zeros, bb, 0))[4]
+    first = _Iterate(z=zeros, r=b, p=zeros, rr=bb, last_rMr=bb, best=zeros, least_rr=bb, count=0)
+    z = lax.while_loop(going, iterate, first).best
     # The true residual, since the recurrence's drifts.
     return w * z * size, jnp.where(size == 0, 0, norm(scaled(z) - b) / jnp.sqrt(bb))

@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxhybrid._arrays import largest, xp
 from jaxhybrid._sensitivity import hessian
 from jaxhybrid._sensitivity.modes import Derivative, Leaves, derivative, hessian_product
+from jaxhybrid._sensitivity.scatter import scattered
 from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.guards import with_guards
@@ -153,8 +154,17 @@ class _Solution:
             return by_mode(functools.partial(gradient, params=params), x, v)
 
         fixed_x, fixed_params = lax.stop_gradient((x, params))
+
+        def preconditioned(v: Array) -> Array:
+            Pv = objective.preconditioned(self._on_free(v, 0), self._arguments(fixed_x, fixed_params)[1])
+            return self._on_free(Pv, v)
+
         inverse = hessian.inverse(
-            functools.partial(product, fixed_x, fixed_params), fixed_x, self._on_free(self.found.g, 0), objective.eps
+            functools.partial(product, fixed_x, fixed_params),
+            fixed_x,
+            self._on_free(self.found.g, 0),
+            objective.eps,
+            objective.preconditioner and preconditioned,
         )
         exists = converged & (inverse.regular | _is_consistent(inverse, mixed, theta))
         dx = _solved(functools.partial(product, x, params), inverse.solve, -mixed.apply(d_theta)[0], exists)
@@ -186,7 +196,7 @@ def _is_consistent(inverse: hessian.Inverse, mixed: Derivative, theta: Leaves) -
         return jnp.bool_(False)
 
     def random(i: int, leaf: Array) -> Array:
-        return jnp.where(leaf == 0, 1, leaf) * jax.random.normal(jax.random.key(i), leaf.shape, leaf.dtype)
+        return jnp.where(leaf == 0, 1, leaf) * scattered(i, leaf.shape, leaf.dtype)
 
     return inverse.reaches(lax.stop_gradient(mixed.apply([random(i, leaf) for i, leaf in enumerate(theta)])[0]))
 

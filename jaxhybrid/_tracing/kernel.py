@@ -23,6 +23,7 @@ from jaxhybrid._arrays.for_xla import FOR_MANY_SOLVES, IN_KERNEL
 from jaxhybrid._arrays.sharding import is_on_cpu, is_on_one_device
 from jaxhybrid._tracing.guards import unguarded
 from jaxhybrid._tracing.jaxprs import equations
+from jaxhybrid._tracing.platforms import by_platform
 from jaxhybrid._util import unofficial
 from jaxhybrid._util.trees import is_traced, setting
 
@@ -117,13 +118,35 @@ def single_kernel(function: Callable[..., Any], many_solves: bool = False) -> Ca
         closed, outputs = context.run(jax.make_jaxpr(lambda *args: function(*args), return_shape=True), *args)
 
         program, leaves = _opened(closed), [*closed.consts, *jax.tree.leaves(args)]
-        # `checkify` cannot see into a kernel, so the plain program is traced in any case. Unused, it is not compiled.
-        results = program(*leaves)
         if fits(unofficial.body_of(closed)):
+            _show_to_checkify(program, leaves)
             results = _kernel.bind(*leaves, program=program, types=tuple(closed.out_avals))
+        else:
+            results = program(*leaves)
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
     return run
+
+
+def _show_to_checkify(program: Callable[..., list[Any]], leaves: list[Any]) -> None:
+    """`checkify` cannot see into a kernel, so the plain program stands beside it. Unused, it is not compiled.
+
+    To batch it would take as long as all other tracing. So `vmap` leaves it one lane, and `_batched` shows the rest.
+    """
+    program(*_first_lane(*leaves))
+
+
+@jax.custom_batching.custom_vmap
+def _first_lane(*leaves: Any) -> list[Any]:
+    return list(leaves)
+
+
+@_first_lane.def_vmap
+def _(size: Any, mapped: list[bool], *leaves: Any) -> tuple[list[Any], list[bool]]:
+    if size == 0:
+        return list(leaves), list(mapped)
+    first = [leaf[0] if is_mapped else leaf for leaf, is_mapped in zip(leaves, mapped, strict=True)]
+    return _first_lane(*first), [False] * len(leaves)
 
 
 def _opened(closed: Any) -> Callable[..., list[Any]]:
@@ -178,7 +201,8 @@ def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types
         return [result.reshape(lanes.size, *result.shape[2:])[:size] for result in results]
 
     if isinstance(size, int) and size > 0 and is_allowed(leaves):
-        return lax.platform_dependent(*leaves, cpu=in_one_kernel if HOLDS_A_BATCH else in_blocks, default=together)
+        _show_to_checkify(functools.partial(in_turn, program), leaves)
+        return by_platform(in_one_kernel if HOLDS_A_BATCH else in_blocks, together, *leaves)
     return together(*leaves)
 
 

@@ -37,6 +37,11 @@ def times_differentiated(value: Any) -> int:
     return sum(hasattr(layer, "primal") for layer in layers(value))
 
 
+def is_batched(value: Any) -> bool:
+    """Whether `vmap` is working on it, with no `jit` in between."""
+    return any(getattr(layer, "batch_dim", None) is not None for layer in layers(value))
+
+
 def value_beneath(tracer: Any) -> Any:
     """That of an eager `grad` or `jvp`. None if there is none to be had, as under `jit` or `vmap`."""
     return tracer.to_concrete_value()

@@ -120,7 +120,7 @@ def test_one_loop_with_one_call_site(method):
 def test_the_default_solve_is_a_small_program():
     """The count includes the forms for other platforms, which are traced but not compiled."""
     program = jax.make_jaxpr(lambda x: jh.minimize(rosenbrock, x))(jnp.zeros(100))
-    assert sum(not any(jaxprs_in_params(step.params)) for step in equations(program.jaxpr)) <= 2400
+    assert sum(not any(jaxprs_in_params(step.params)) for step in equations(program.jaxpr)) <= 2410
 
 
 @pytest.mark.parametrize("schedule", ["pool", *WITH_THE_TINY_SOLVER])

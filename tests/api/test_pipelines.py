@@ -50,8 +50,16 @@ def chain(x, theta):
 
 @pytest.mark.parametrize(
     ("n", "options"),
-    [(3, {}), (40, {}), (200, {}), (600, {}), (600, {"method": "l-bfgs"}), (3, {"method": "cg"})]
-    + [(40, {"preconditioner": lambda v, theta: v}), (3, {"method": jh.as_published("cg-broyden")})],
+    [
+        (3, {}),
+        (40, {}),
+        (200, {}),
+        (600, {}),
+        (600, {"method": "l-bfgs"}),
+        (3, {"method": "cg"}),
+        (40, {"preconditioner": lambda v, theta: v}),
+        (3, {"method": jh.as_published("cg-broyden")}),
+    ],
 )
 def test_a_blank_h_has_the_types_of_a_result_and_is_as_none(n, options):
     x0, blank = jh.cold_start(chain, [0] * n, (1.0,), **options)

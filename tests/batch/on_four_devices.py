@@ -201,3 +201,27 @@ def test_random_keys_on_a_mesh(kind):
     key, keys = jax.random.key(0), jax.random.split(jax.random.key(1), 10)
     many = jh.multistart(fun, np.zeros((1, 2)), (keys, key), args_axes=(0, None), mesh=mesh_of(kind), gtol=GTOL)
     check(many, np.asarray(jax.vmap(drawn)(keys) + drawn(key)[None]))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_preconditioner_a_diagonal_and_a_blank_h_on_a_sharded_x(kind):
+    curvatures = split(np.geomspace(1, 1e6, 16), kind)
+    x0 = split(np.zeros(16), kind)
+
+    def fun(x, curvatures):
+        return jnp.sum(curvatures * jnp.cosh(x - 0.5))
+
+    options = {"preconditioner": lambda v, curvatures: v / curvatures}
+    _, blank = jh.cold_start(fun, x0, (curvatures,), **options)
+    for first in (options | {"hess_inv0": blank}, {"hess_inv0": 1 / curvatures, "memory": 5, "gtol": 1e-6}):
+        res = jh.minimize(fun, x0, (curvatures,), **first)
+        assert res.success and res.nfev < 40 and res.x.sharding.shard_shape((16,)) == (4,)
+        assert_allclose(res.x, 0.5, atol=1e-6)
+
+
+@pytest.mark.tiny_solver
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_lane_keeps_its_own_bounds(kind):
+    lower = TARGETS[:10]
+    many = jh.multistart(distance, np.full((10, 2), 5.0), (0.0,), lower=lower, mesh=mesh_of(kind))
+    assert_allclose(many.runs.x, np.maximum(lower, 0), atol=1e-8)

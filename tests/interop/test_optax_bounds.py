@@ -136,7 +136,7 @@ def test_a_prefix_with_mixed_dtypes_and_a_frozen_leaf():
     [
         ({"bounds": [(0, 1)]}, TypeError, "Use `lower=` and `upper=`"),
         ({"lower": {"w": 1}, "upper": 0}, ValueError, r"between `lower\['w'\]`, 1, and `upper`, 0"),
-        ({"lower": {"v": 1}}, ValueError, "`lower` must be a number, None, or a pytree"),
+        ({"lower": {"v": 1}}, ValueError, "`lower` has the key 'v'"),
         ({"upper": np.ones(2)}, ValueError, "`upper` has the shape"),
         ({"lower": 0, "method": jh.as_published("cg-fr")}, ValueError, "No paper states bounds"),
         ({"lower": 0, "format": 1}, ValueError, "Format 1 had no bounds"),

@@ -34,6 +34,7 @@ x0 = np.zeros(2)
 
 res = jh.minimize(bowl, x0, history=True)
 assert res.success and "CONVERGED" in str(res)
+assert jh.minimize(bowl, res.x, hess_inv0=jh.cold_start(bowl, res.x)[1]).success
 assert np.allclose(jh.covariance(bowl, res).stderr, 0.5**0.5)
 assert jh.step(bowl, pickle.loads(pickle.dumps(jh.init(bowl, x0))), iterations=100).done
 assert jh.minimize(bowl, x0, method=jh.as_published("bfgs")).success

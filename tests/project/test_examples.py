@@ -10,6 +10,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize, minimize_scalar
 from sklearn.linear_model import LogisticRegression
@@ -140,6 +141,25 @@ def test_spots(picture):
     for name in truth:
         deviations = (runs.x[name] - truth[name]) / stderr[name]
         assert abs(deviations.mean()) < 0.25 and 0.85 < deviations.std() < 1.15
+
+
+@pytest.mark.slow
+def test_heat_sources(picture):
+    """The problem is linear, so SciPy's conjugate gradients give its answer."""
+    heat = example("heat_sources")
+    with jax.enable_x64(False):
+        runs = heat.main(picture, side=64)
+    res = runs["preconditioned"]
+    assert res.success and res.nfev < runs["plain"].nfev / 10
+
+    gradient = jax.jit(lambda x: jax.grad(heat.misfit)(x.reshape(64, 64), *data).ravel())
+    _, *data = heat.simulate(64)
+    at_zero = gradient(np.zeros(64**2))
+    hessian = scipy.sparse.linalg.LinearOperator(
+        (64**2, 64**2), lambda v: np.asarray(gradient(v) - at_zero), dtype=float
+    )
+    expected, _ = scipy.sparse.linalg.cg(hessian, -np.asarray(at_zero), rtol=1e-10)
+    assert_allclose(res.x.ravel(), expected, atol=0.01)
 
 
 def test_plots(picture):

@@ -248,7 +248,7 @@ def test_a_parameter_on_a_bound_has_no_standard_error():
         ([0, 0], {"upper": [1, np.nan]}, ValueError, "`upper` holds NaN"),
         ([0, 0], {"lower": [0, 0, 0]}, ValueError, r"`lower` has the shape \(3,\)"),
         ([0, 0], {"lower": "0"}, TypeError, "`lower` must hold real numbers"),
-        ({"a": 0, "b": 0}, {"lower": {"a": 0}}, ValueError, "Write None for a part"),
+        ({"a": 0, "b": 0}, {"lower": [0, 0]}, ValueError, "Write None for a part"),
         ({"a": 0, "b": 0}, {"lower": {"a": 0, "b": 2}, "upper": 1}, ValueError, r"lower\['b'\]"),
         ([1j, 0], {"lower": 0}, TypeError, "real unknowns"),
         ([0, 0], {"bounds": [(0, 1)] * 2}, TypeError, "`lower=` and `upper=`"),

@@ -99,6 +99,17 @@ def test_in_a_batch_it_gets_the_data_of_each_lane_and_the_solutions_have_derivat
     assert_allclose([runs.x[::2], tangents.x[::2]], [[SOLUTION, 2 * SOLUTION]] * 2, atol=1e-8)
 
 
+def test_it_serves_the_derivative_of_a_large_solution_too():
+    problem = membrane(20)
+    stiffness, load = problem.args
+
+    def height(factor, apply):
+        return jnp.sum(jh.minimize(problem.fun, problem.x0, (stiffness, factor * load), preconditioner=apply).x)
+
+    by_differences = (height(1.0001, None) - height(0.9999, None)) / 0.0002
+    assert_allclose(jax.grad(height)(1.0, problem.preconditioner), by_differences, rtol=1e-5)
+
+
 def test_it_gets_a_pytree_like_x_with_zeros_for_what_is_fixed():
     def apply(v):
         assert v["name"] is None

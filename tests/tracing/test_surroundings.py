@@ -55,6 +55,15 @@ def test_an_index_out_of_range_is_reported_and_none_of_the_solvers_own(way):
     assert "out-of-bounds" in checked(7)[0].get()
 
 
+@pytest.mark.tiny_solver
+def test_nan_checks_see_every_lane_of_a_vmap():
+    def solve(a):
+        return jh.minimize(lambda x: distance(x, jnp.log(a + 0 * x)), jnp.ones(2), maxiter=0).x
+
+    checked = jax.jit(checkify.checkify(jax.vmap(solve), checkify.nan_checks))
+    assert "log" in checked(jnp.array([2.0, -2.0]))[0].get()
+
+
 def test_nan_checks_see_the_objective_alone():
     def solve(a):
         return jh.minimize(lambda x: distance(x, jnp.log(a)), jnp.ones(2)).x

@@ -43,6 +43,12 @@ def test_layers():
     assert_allclose(seen_under(jax.vmap, unofficial.layers)[-1], X)
 
 
+def test_is_batched():
+    seen = []
+    jax.vmap(lambda own, shared: seen.extend(map(unofficial.is_batched, (own, shared))), (0, None))(jnp.ones(2), 1.0)
+    assert seen == [True, False]
+
+
 def test_times_differentiated():
     transforms = jax.vmap, jax.grad, jax.jacfwd, jax.hessian
     assert [seen_under(each, unofficial.times_differentiated) for each in transforms] == [0, 1, 1, 2]

@@ -59,7 +59,7 @@ class Descent:
         if start.H is None:
             return state
         # An H of zeros stands for none. The run then resets it, as it does at any start.
-        is_blank = ~any_of(xp.stack([any_of(leaf.ravel() != 0) for leaf in jax.tree.leaves(start.H)]))
+        is_blank = ~any_of(xp.stack([xp.sum(abs(leaf)) != 0 for leaf in jax.tree.leaves(start.H)]))
         return state._replace(phase=xp.code(is_blank, Phase.START, state.phase))
 
     def at_rest(self, state: State) -> State:

@@ -71,7 +71,7 @@ def _preconditioned_residual(method: Method, state: State) -> Array:
 
 
 def _most_by_preconditioner(method: Method, state: State, preconditioned: Array) -> Array:
-    """A caller's preconditioner knows the soft directions. Still, it and the diagonal may be wrong by a factor of 1/ε."""
+    """A preconditioner knows the soft directions. Still, it and the diagonal may be wrong by a factor of 1/ε."""
     probes = state.check.probes
     scaled = state.findings.units * probes.residual
     estimate = abs(dot(probes.residual, preconditioned)) + dot(scaled, scaled)
