@@ -5,7 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,10 +23,31 @@ class Case(NamedTuple):
     upper: np.ndarray | None = None
 
 
-def cutest(file: Path, kinds: Sequence[str] = ("unconstrained_minimisation",)) -> list[Case]:
-    """The problems named in `file`, where # begins a comment. `kinds` are the packages of sif2jax to look in."""
-    names = [name for line in file.read_text(encoding="utf-8-sig").splitlines() for name in line.split("#")[0].split()]
-    # Registering the two parent packages without running them skips the constrained problems,
+class Regression(NamedTuple):
+    """One of NIST's: y ≈ model(b, *predictors)."""
+
+    name: str
+    model: Callable[..., jax.Array]
+    predictors: tuple[np.ndarray, ...]
+    y: np.ndarray
+    starts: np.ndarray
+    certified: np.ndarray
+    deviations: np.ndarray
+
+
+class Equations(NamedTuple):
+    name: str
+    residuals: Callable[[jax.Array], jax.Array]
+    x0: np.ndarray
+
+
+def _names_in(file: Path) -> list[str]:
+    """# begins a comment."""
+    return [name for line in file.read_text(encoding="utf-8-sig").splitlines() for name in line.split("#")[0].split()]
+
+
+def sif2jax_package(kind: str) -> Any:
+    # Registering the two parent packages without running them skips the other kinds of problem,
     # which take 90 s to import and switch float64 on.
     for parent in ("sif2jax", "sif2jax.cutest"):
         if parent not in sys.modules:
@@ -34,7 +55,27 @@ def cutest(file: Path, kinds: Sequence[str] = ("unconstrained_minimisation",)) -
     vars(sys.modules["sif2jax"]).update(
         vars(importlib.import_module("sif2jax._problem")) | vars(sys.modules["sif2jax"])
     )
-    packages = [importlib.import_module(f"sif2jax.cutest._{kind}") for kind in kinds]
+    return importlib.import_module(f"sif2jax.cutest._{kind}")
+
+
+def equations(file: Path) -> list[Equations]:
+    """The systems of equations of CUTEst that are named in `file`."""
+    problems = {
+        problem.name: problem for problem in sif2jax_package("nonlinear_equations").nonlinear_equations_problems
+    }
+
+    def system(name: str) -> Equations:
+        problem = problems[name]
+        x0, unravel = ravel_pytree(problem.y0)
+        return Equations(name, lambda x: ravel_pytree(problem.constraint(unravel(x))[0])[0], np.asarray(x0, float))
+
+    return [system(name) for name in _names_in(file)]
+
+
+def cutest(file: Path, kinds: Sequence[str] = ("unconstrained_minimisation",)) -> list[Case]:
+    """The problems named in `file`. `kinds` are the packages of sif2jax to look in."""
+    names = _names_in(file)
+    packages = [sif2jax_package(kind) for kind in kinds]
 
     def case(name: str) -> Case:
         attribute = name if name[0].isalpha() else name.replace("10", "TEN", 1)
@@ -111,19 +152,27 @@ _NIST_MODELS = {
 }
 
 
-def nist(folder: Path) -> list[Case]:
-    """The 54 runs of NIST StRD (doi:10.18434/T43G6C): 27 sums of squares, each from two starts."""
+def regressions(folder: Path) -> list[Regression]:
+    """The 27 nonlinear regressions of NIST StRD (doi:10.18434/T43G6C)."""
 
-    def cases(name: str) -> list[Case]:
+    def read(name: str) -> Regression:
         lines = (folder / f"{name}.dat").read_text(encoding="utf-8-sig").splitlines()
         # NIST's layout: parameter rows from line 41, data from line 61.
-        *starts, certified, _ = np.loadtxt([row.split("=")[1] for row in lines[40:59] if "=" in row]).T
+        *starts, certified, deviations = np.loadtxt([row.split("=")[1] for row in lines[40:59] if "=" in row]).T
         y, *predictors = np.loadtxt(lines[60:]).T
         y = np.log(y) if name == "Nelson" else y
+        return Regression(name, _NIST_MODELS[name], tuple(predictors), y, np.array(starts), certified, deviations)
 
+    return [read(name) for name in _NIST_MODELS]
+
+
+def nist(folder: Path) -> list[Case]:
+    """Those as 54 sums of squares: each from two starts."""
+
+    def cases(one: Regression) -> list[Case]:
         def fun(b: jax.Array) -> jax.Array:
-            return jnp.sum((_NIST_MODELS[name](b, *predictors) - y) ** 2)
+            return jnp.sum((one.model(b, *one.predictors) - one.y) ** 2)
 
-        return [Case(f"{name}-{i}", fun, x0, certified) for i, x0 in enumerate(starts, 1)]
+        return [Case(f"{one.name}-{i}", fun, x0, one.certified) for i, x0 in enumerate(one.starts, 1)]
 
-    return [case for name in _NIST_MODELS for case in cases(name)]
+    return [case for one in regressions(folder) for case in cases(one)]

@@ -18,7 +18,7 @@ from benchmarks.objectives import rosenbrock, starts
 COUNTS, UNKNOWNS = (10_000, 100_000, 1_000_000), 10
 
 
-def _peak_bytes() -> float:
+def peak_bytes() -> float:
     """Of the device if it tells, and else of this whole process."""
     if peak := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
         return peak
@@ -38,7 +38,7 @@ def _measure(count: int) -> list[str]:
     began = time.perf_counter()
     failed = int((~jh.multistart(fun, x0).runs.success).sum())
     seconds = time.perf_counter() - began
-    return [f"{count:,}", f"{1e6 * seconds / count:.0f}", f"{_peak_bytes() / 2**30:.2f}", f"{failed:,}"]
+    return [f"{count:,}", f"{1e6 * seconds / count:.0f}", f"{peak_bytes() / 2**30:.2f}", f"{failed:,}"]
 
 
 def main() -> Iterator[Figures]:

@@ -16,21 +16,56 @@ from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.result import Result
 from jaxhybrid._batch.starts import split_starts
 from jaxhybrid._drivers.history import History
+from jaxhybrid._fitting.result import Fit
 from jaxhybrid._tracing.layout import Layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["basins", "convergence", "path"]
+__all__ = ["basins", "convergence", "fit", "path"]
 
 Runs = Result | MultiResult
 
 _ALONG = {"nit": "iterations", "nfev": "evaluations"}
 _MEASURES = {"gnorm": "‖∇f‖", "fun": "f", "step": "step length"}
 _GRID = 120  # points along each side of a contour plot
+_POINTS_OF_CURVE = 400
 _CONTOURS = 16
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")
+
+
+def fit(fitted: Fit, *, errors: float = 2.0, ax: "Axes | None" = None) -> "Axes":
+    """Draw the data and the fitted curve with its band, and in a strip beneath them the residuals.
+
+    Args:
+        fitted: What `jaxhybrid.fit` returned, for one real curve over one variable.
+        errors: The half-width of the band, in standard errors of the curve.
+    """
+    if not isinstance(fitted, Fit):
+        raise TypeError(f"`fitted` must be what `jaxhybrid.fit` returned, not a {type(fitted).__name__}.")
+    data = fitted._data
+    if fitted._batched or np.ndim(data.y) != 1 or np.iscomplexobj(data.y) or getattr(data.x, "ndim", None) != 1:
+        raise ValueError("`fit` draws one real curve over one variable, so it needs a single fit with vectors x and y.")
+    is_used = np.asarray(data.is_used)
+    x = np.asarray(data.x)[is_used]
+    bars = None if data.sigma is None else np.broadcast_to(data.sigma, is_used.shape)[is_used]
+    grid = np.linspace(x.min(), x.max(), _POINTS_OF_CURVE)
+    curve, stderr = (np.broadcast_to(part, grid.shape) for part in fitted.predict(grid))
+
+    ax = _axes(ax)
+    ax.errorbar(x, np.asarray(data.y)[is_used], bars, fmt=".", color="0.3", elinewidth=0.5, label="data")
+    ax.plot(grid, curve, color=_COLOURS[0], label="fit", zorder=3)
+    band = curve - errors * stderr, curve + errors * stderr
+    ax.fill_between(grid, *band, color=_COLOURS[0], alpha=0.3, linewidth=0, label=f"± {errors:g} standard errors")
+    ax.tick_params(labelbottom=False)
+    ax.legend()
+
+    strip = ax.inset_axes((0, -0.35, 1, 0.3), sharex=ax)
+    strip.axhline(0, color=_COLOURS[0])
+    strip.plot(x, np.asarray(fitted.residuals)[is_used], ".", color="0.3")
+    strip.set(ylabel="residuals" if bars is None else "residuals / σ")
+    return ax
 
 
 def convergence(

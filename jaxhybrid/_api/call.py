@@ -19,17 +19,27 @@ from jaxhybrid._methods.tailoring import may_be_dense, refuse_published, tailor
 from jaxhybrid._solver.descent.solver import Descent
 from jaxhybrid._solver.protocol import AnySolver, Outcome
 from jaxhybrid._solver.status import Status
+from jaxhybrid._solver.trust_region.settings import Settings
+from jaxhybrid._solver.trust_region.solver import TrustRegion
 from jaxhybrid._tracing import kernel
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.limits import limits_of, with_fixed_entries
-from jaxhybrid._tracing.objective import Objective, trace
+from jaxhybrid._tracing.objective import Objective
+from jaxhybrid._tracing.trace import trace
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import is_traced, setting
 from jaxhybrid._util.unofficial import varying_axes
 
 Recording = bool | Literal["x"]
+
+DEFAULT_METHOD = "bfgs-cg"
+# A Jacobian costs n evaluations, and a step 4n³ operations several times over. With more unknowns than this, the
+# quasi-Newton solver is done sooner although it takes more passes.
+_MOST_FOR_TRUST_REGION = 100
+# An option for the package's own use, which overrides that choice.
+WITH_JACOBIAN = "_with_jacobian"
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -57,17 +67,23 @@ def prepare_call(
     must hold an H at the same time, and `starts` are the leaves of all its lanes.
     """
     rest: dict[str, Any] = dict(options)
+    jacobian = rest.pop(WITH_JACOBIAN, None)
     refuse_unknown(rest)
     convention = Convention(**{name: rest.pop(name) for name in Convention.__annotations__ if name in rest})
     preconditioner = rest.pop("preconditioner", None)
     inexact_derivatives = rest.pop("inexact_derivatives", False)
     if not isinstance(inexact_derivatives, bool | np.bool_):
         raise TypeError(f"`inexact_derivatives` must be True or False, not {inexact_derivatives!r}.")
-    objective, params = trace(fun, layout, x, args, convention, preconditioner=preconditioner)
+    wants_jacobian = _suits_trust_region(layout, x, options) if jacobian is None else jacobian
+
+    def traced(x: Sequence[Any]) -> tuple[Objective, list[Any]]:
+        return trace(fun, layout, x, args, convention, preconditioner=preconditioner, wants_jacobian=wants_jacobian)
+
+    objective, params = traced(x)
     # Where f differs between the devices of a `shard_map`, so must x: else its gradient is summed over them.
     if varying_axes(objective.outputs[0]) - varying_axes(x):
         x = placed_like(objective.outputs[0], x)
-        objective, params = trace(fun, layout, x, args, convention, preconditioner=preconditioner)
+        objective, params = traced(x)
     lanes = len(starts[0]) if starts else None
     limits = limits_of(layout, rest.pop("lower", None), rest.pop("upper", None), lanes)
     limits = with_fixed_entries(limits, layout, rest.pop("fixed", None), starts or x, lanes)
@@ -75,7 +91,7 @@ def prepare_call(
     if preconditioner is not None and not isinstance(hess_inv0, InverseHessian | None):
         raise ValueError("Beside a `preconditioner`, `hess_inv0` can only be the `hess_inv` of a run that had it too.")
     method = tailor(
-        rest.pop("method", "bfgs-cg"),
+        rest.pop("method", DEFAULT_METHOD),
         layout.size,
         objective.dtype,
         objective.eps,
@@ -91,7 +107,8 @@ def prepare_call(
     if history not in (True, False, "x"):
         raise ValueError(f"`history` must be True, False or 'x', not {history!r}.")
     rows = _history_rows(method) if history else 0
-    inputs = Inputs(start=list(x), params=params, solver=solver_of(method), hess_inv0=hess_inv0, limits=limits)
+    solver = solver_of(method) if objective.with_jacobian is None else _trust_region(objective, method)
+    inputs = Inputs(start=list(x), params=params, solver=solver, hess_inv0=hess_inv0, limits=limits)
     # `jax_debug_nans` would take the padding for a fault.
     padding = "nan" if not setting("jax_debug_nans") else "-1" if setting("jax_debug_infs") else "inf"
     by_name = isinstance(options.get("method", ""), str) and hess_inv0 is None
@@ -108,8 +125,22 @@ def prepare_call(
 
 
 def solver_of(method: Method) -> AnySolver:
-    """The one place where a call gets its solver."""
+    """The solver of any objective that comes without a Jacobian."""
     return Descent(method)
+
+
+def _suits_trust_region(layout: Layout, x: Sequence[Any], options: Options) -> bool:
+    """Whether a sum of squares is to get it. A caller who says how to keep H has asked for the other solver."""
+    method = options.get("method", DEFAULT_METHOD)
+    is_default = isinstance(method, str) and method.lower() == DEFAULT_METHOD
+    if not is_default or options.get("memory") is not None or options.get("preconditioner") is not None:
+        return False
+    return isinstance(layout.size, int) and 0 < layout.size <= _MOST_FOR_TRUST_REGION and not is_split(x)
+
+
+def _trust_region(objective: Objective, method: Method) -> AnySolver:
+    rows, *_ = objective.with_jacobian.outputs
+    return TrustRegion(Settings(method.stopping, residuals=rows.shape[1]))
 
 
 def _history_rows(method: Method) -> int:

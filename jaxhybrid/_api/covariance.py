@@ -1,6 +1,5 @@
 """`covariance`: the standard errors of a fit, from the exact Hessian."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -23,13 +22,15 @@ from jaxhybrid._batch.starts import one_lane_of, split_args, split_carried
 from jaxhybrid._drivers import costs, eager, engines
 from jaxhybrid._sensitivity.hessian import PRODUCTS_AT_ONCE, WORKING_MATRICES, bytes_to_form
 from jaxhybrid._sensitivity.modes import hessian_product
+from jaxhybrid._sensitivity.propagation import Spread
 from jaxhybrid._sensitivity.uncertainty import Solution, inverse_and_deviations
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.guards import with_guards
 from jaxhybrid._tracing.layout import Layout, conjugate
-from jaxhybrid._tracing.objective import Objective, trace
+from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._tracing.program import snapshot
+from jaxhybrid._tracing.trace import trace
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import is_traced
@@ -40,6 +41,8 @@ _CPU_GROUP_BYTES = 2**24
 _FEWEST_IN_A_CPU_GROUP = 128
 # Enough to keep an accelerator busy, and within the 65,535 blocks that a CUDA grid has along its batch axes.
 _MOST_IN_A_GROUP = 2**15
+
+Errors = tuple[Array, list[Array], Spread]  # the matrix, the leaves of the standard errors, and the directions
 
 
 class _Point(NamedTuple):
@@ -83,7 +86,7 @@ def covariance(
     """
     eager.check_jit(jit)
     lanes = _lanes_of(res, args_axes)
-    layout, leaves = _layout_of(res, lanes)
+    layout, leaves = Layout.of_result(res.x, res.jac, is_batch=lanes is not None)
     one_x, one_args, batched = leaves, as_args(args), dict[int, Array]()
     if lanes is not None:
         one_x = list(map(one_lane_of, leaves))
@@ -101,13 +104,13 @@ def covariance(
     size = ((lanes or 0) + WORKING_MATRICES) * layout.size**2 * objective.dtype.itemsize
     refuse_beyond_memory(size, f"The covariance of {layout.size:,} unknowns", "Pass the others through `args`.")
     if _suits_numpy(objective, (point, own, shared), lanes, jit):
-        matrix, stderr = _on_numpy(objective, lanes, point, own, shared)
+        matrix, stderr, spread = _on_numpy(objective, lanes, point, own, shared)
     elif lanes is None:
-        matrix, stderr = objective.compiled(_of_run, objective)(point, params)
+        matrix, stderr, spread = objective.compiled(_of_run, objective)(point, params)
     else:
         widths = _widths(objective, lanes, point, own, shared)
-        matrix, stderr = objective.compiled(_of_runs, objective, *widths)(point, own, shared)
-    return Covariance(matrix, layout.tree(stderr, carry=False), x=layout.tree(leaves, carry=False))
+        matrix, stderr, spread = objective.compiled(_of_runs, objective, *widths)(point, own, shared)
+    return Covariance(matrix, layout.tree(stderr, carry=False), res.x, spread)
 
 
 def _lanes_of(res: Any, args_axes: Any) -> int | None:
@@ -121,14 +124,6 @@ def _lanes_of(res: Any, args_axes: Any) -> int | None:
     if not shape and jax.tree.leaves(args_axes):
         raise ValueError("`args_axes` is for a batch of runs, but `res` is a single run. Pass its own data as `args`.")
     return shape[0] if shape else None
-
-
-def _layout_of(res: Result, lanes: int | None) -> tuple[Layout, list[Array]]:
-    """The layout of one run's x, and the leaves of all."""
-    # Inside a dict, a tuple of scalars stays the tuple that the solve gave to `fun`.
-    layout, leaves = Layout.of({"x": res.x}, "res", None if res.jac is None else {"x": res.jac})
-    shapes = tuple(shape if lanes is None else shape[1:] for shape in layout.shapes)
-    return dataclasses.replace(layout, treedef=jax.tree.structure(res.x), shapes=shapes), leaves
 
 
 def _suits_numpy(objective: Objective, arrays: Any, lanes: int | None, jit: bool | None) -> bool:
@@ -208,15 +203,16 @@ def _gathered(batch: Array) -> Array:
     return jax.reshard(batch, sharding.update(spec=jax.P(None, *sharding.spec[1:])))
 
 
-def _of_run(objective: Objective, point: _Point, params: list[Any]) -> tuple[Array, list[Array]]:
+def _of_run(objective: Objective, point: _Point, params: list[Any]) -> Errors:
     evaluate = jax.jit(lambda x, rows: _with_products(objective, x, rows, params))  # traced once for its five uses
     return with_guards(lambda: _inverse_and_errors(objective, point, evaluate, lambda x: objective(x, params)[2]))()
 
 
-def _inverse_and_errors(objective: Objective, point: _Point, evaluate: Any, gradient: Any) -> tuple[Array, list[Array]]:
+def _inverse_and_errors(objective: Objective, point: _Point, evaluate: Any, gradient: Any) -> Errors:
     x = objective.ravel(point.x)
     if not x.size:
-        return xp.zeros((0, 0), x.dtype), point.x
+        empty = xp.zeros((0, 0), x.dtype)
+        return empty, point.x, Spread(empty, empty)
     converged = xp.is_among(point.status, (Status.CONVERGED, Status.PRECISION))
     free = xp.broadcast_to(converged, x.shape) if point.active is None else converged & ~point.active
     # A curvature goes as 1 / x², which overflows long before x does. So it is taken along steps of √|x|.
@@ -249,10 +245,11 @@ def _inverse_and_errors(objective: Objective, point: _Point, evaluate: Any, grad
         own_g=objective.ravel(conjugate(own_jac)),
         noise=xp.where(xp.isfinite(noise), noise, 0).astype(x.dtype),
         free=free,
+        has_converged=converged,
         asymptote=xp.asarray(point.asymptote),
     )
-    matrix, deviations = inverse_and_deviations(products, at, objective.eps)
-    return matrix, objective.layout.unravel(deviations)
+    matrix, deviations, spread = inverse_and_deviations(products, at, objective.eps)
+    return matrix, objective.layout.unravel(deviations), spread
 
 
 def _with_products(objective: Objective, x: Array, rows: Array, params: list[Any]) -> tuple[Array, Array, Array]:

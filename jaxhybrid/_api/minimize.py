@@ -12,7 +12,7 @@ from jaxhybrid._api.call import (
 from jaxhybrid._api.one_run import solve
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
-from jaxhybrid._api.stepping import prepare_resumed
+from jaxhybrid._api.stepping import AnyState, prepare_resumed
 from jaxhybrid._arrays import Number
 from jaxhybrid._drivers import eager
 from jaxhybrid._drivers.clock import check_max_time
@@ -20,7 +20,6 @@ from jaxhybrid._drivers.watch import Callback, Watcher, check_callback
 from jaxhybrid._formats.templates import upgraded
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.tailoring import Memory
-from jaxhybrid._solver.descent.state import State
 from jaxhybrid._tracing.layout import Layout
 
 
@@ -121,7 +120,7 @@ def minimize(
     check_max_time(max_time)
     eager.check_jit(jit)
     x0 = upgraded(x0)
-    if isinstance(x0, State):
+    if isinstance(x0, AnyState):
         if hess_inv0 is not None:
             raise ValueError("`hess_inv0` cannot be given with a State as `x0`, which has its own H.")
         layout, loop, inputs = prepare_resumed(fun, x0, args, options, history)

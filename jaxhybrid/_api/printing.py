@@ -98,20 +98,26 @@ def _number(value: Any) -> str:
     return f"{value.item():.{jnp.finfo(value.dtype).precision}g}"
 
 
-def error_table(x: Any, stderr: Any, is_batch: bool) -> str:
-    """A row for each unknown. x may be None. Of a batch, the medians over its runs."""
-    columns = {"std. error": stderr} if x is None else {"estimate": x, "std. error": stderr}
+def unknowns_with_errors(x: Any, stderr: Any, is_batch: bool) -> tuple[list[str], list[Any]]:
+    """The name of each real unknown; and its estimate, unless x is None, and its error. Of a batch, the medians."""
+    errors = _named_leaves(stderr)
+    estimates = {} if x is None else dict(_named_leaves(x))
     names: list[str] = []
     cells: list[Any] = []
-    for named in zip(*map(_named_leaves, columns.values()), strict=True):
-        name, arrays = named[0][0] or "x", [leaf for _, leaf in named]
-        for suffix, part in (
-            ((".real", np.real), (".imag", np.imag)) if np.iscomplexobj(arrays[0]) else (("", np.real),)
-        ):
+    for name, error in errors:
+        arrays = [error] if x is None else [estimates[name], error]
+        for suffix, part in ((".real", np.real), (".imag", np.imag)) if np.iscomplexobj(error) else (("", np.real),):
             values = [part(leaf).astype(float) for leaf in arrays]
             values = [np.ma.median(np.ma.masked_where(v != v, v), axis=0) for v in values] if is_batch else values
-            names += [f"{name}{list(index) or ''}{suffix}" for index in np.ndindex(np.shape(values[0]))]
+            names += [f"{name or 'x'}{list(index) or ''}{suffix}" for index in np.ndindex(np.shape(values[0]))]
             cells += zip(*(np.ma.filled(v, np.nan).ravel() for v in values), strict=True)
+    return names, cells
+
+
+def error_table(x: Any, stderr: Any, is_batch: bool) -> str:
+    """A row for each unknown. x may be None. Of a batch, the medians over its runs."""
+    columns = ["std. error"] if x is None else ["estimate", "std. error"]
+    names, cells = unknowns_with_errors(x, stderr, is_batch)
     width = max(map(len, names[:_MOST_ROWS]), default=0)
     lines = ["The medians over the runs"] * is_batch + [" " * width + "".join(f"{title:>14}" for title in columns)]
     for name, (*estimate, error) in zip(names[:_MOST_ROWS], cells, strict=False):

@@ -16,12 +16,16 @@ from jaxhybrid._drivers.passes import Carry, Until
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
 from jaxhybrid._methods.flavours import resolve
-from jaxhybrid._solver.descent.state import State, Terms
+from jaxhybrid._solver.descent.state import State
+from jaxhybrid._solver.terms import Terms
+from jaxhybrid._solver.trust_region.state import SquaresState
 from jaxhybrid._tracing.cache import types_of
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.limits import Limits
 from jaxhybrid._util.checks import MOST_COUNTED, require, require_count
 from jaxhybrid._util.trees import is_local
+
+AnyState = State | SquaresState
 
 
 def init(
@@ -33,7 +37,7 @@ def init(
     format: int | None = None,
     jit: bool | None = None,
     **options: Unpack[Options],
-) -> State:
+) -> AnyState:
     """The state at `x0`, after one evaluation. The arguments are those of `minimize`, `jit` included.
 
     `format` gives the state as that format had it: the template that Orbax, Flax or Equinox need to read an older
@@ -48,20 +52,20 @@ def init(
 
 def step(
     fun: Callable[..., Any],
-    state: State,
+    state: AnyState,
     args: Any = (),
     *,
     iterations: int | Array = 1,
     jit: bool | None = None,
     **options: Unpack[Options],
-) -> State:
+) -> AnyState:
     """The state after one more accepted iteration, or after `iterations` of them. A finished run stays as it is.
 
     Pass the `fun`, `args` and options that `init` got. Only the budgets and tolerances may differ: a run goes
     on under a larger budget, or a tighter tolerance, than the one that ended it. No derivative flows through a state.
     """
     state = upgraded(state)
-    if not isinstance(state, State):
+    if not isinstance(state, AnyState):
         raise TypeError(f"`state` must be what `init` or `step` returned, not a {type(state).__name__}.")
     require_count("iterations", iterations)
     if is_local(iterations):
@@ -70,20 +74,27 @@ def step(
 
 
 def prepare_resumed(
-    fun: Any, state: State, args: Any, options: Options, history: Recording = False
+    fun: Any, state: AnyState, args: Any, options: Options, history: Recording = False
 ) -> tuple[Layout, Loop, Inputs]:
     """`prepare_call` for a run that is under way."""
     require("state.format", state.format, lambda v: v == FORMAT, f"{FORMAT}, the format that this release reads")
     layout, x = Layout.of(state.x, "state.x", fixed=options.get("fixed"))
-    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state, H=state.H)
+    H = state.H if isinstance(state, State) else None
+    loop, inputs = prepare_call(fun, layout, x, as_args(args), options, history=history, others=state, H=H)
     state = _with_terms(state, loop)
     if inputs.limits is None and state.bounds is not None:  # the state's own hold
-        inputs = inputs._replace(limits=Limits(layout.unravel(state.bounds.lower), layout.unravel(state.bounds.upper)))
+        lower, upper, *_ = state.bounds
+        inputs = inputs._replace(limits=Limits(layout.unravel(lower), layout.unravel(upper)))
     blank = loop.objective.remembered(
         (_blank, loop, types_of(inputs)), lambda: jax.eval_shape(lambda: _blank(loop, inputs))
     )
     state = state._replace(x=None)
-    for name, given, expected in zip(State._fields, state, blank, strict=True):
+    if type(state) is not type(blank):
+        raise ValueError(
+            "`state` was made by another solver than this call has. A `SumOfSquares` gets the trust region, unless you "
+            "give a `method` or `memory`. Pass the objective and those keywords as `init` got them."
+        )
+    for name, given, expected in zip(state._fields, state, blank, strict=True):
         if name != "x" and _types(given) != _types(expected):
             raise ValueError(
                 f"`state.{name}` does not fit this call: it holds {_types(given)}, not {_types(expected)}. Pass the "
@@ -93,10 +104,10 @@ def prepare_resumed(
     return layout, loop, inputs._replace(state=state)
 
 
-def _with_terms(state: State, loop: Loop) -> State:
+def _with_terms(state: AnyState, loop: Loop) -> AnyState:
     """An older format did not say under which tolerances a run had ended, so they count as loose."""
     dtype = loop.objective.dtype
-    if state.terms is None:
+    if isinstance(state, State) and state.terms is None:
         loose: Any = np.full((), np.inf, dtype)
         width: Any = np.zeros(state.g.dtype.itemsize, np.int32)
         state = state._replace(terms=Terms(width, loose, loose, loose))
@@ -113,17 +124,17 @@ def _types(tree: Any) -> list[str]:
     return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
 
 
-def _blank(loop: Loop, inputs: Inputs) -> State:
+def _blank(loop: Loop, inputs: Inputs) -> AnyState:
     prepared = loop.prepare(inputs)
     return _state(loop, prepared, loop.begin(prepared))
 
 
-def _state(loop: Loop, inputs: Inputs, carry: Carry) -> State:
+def _state(loop: Loop, inputs: Inputs, carry: Carry) -> AnyState:
     state = inputs.solver.at_rest(carry.state)
     return state._replace(x=loop.objective.layout.unravel(state.x))
 
 
-def _advance(layout: Layout, loop: Loop, inputs: Inputs, iterations: Any, jit: bool | None) -> State:
+def _advance(layout: Layout, loop: Loop, inputs: Inputs, iterations: Any, jit: bool | None) -> AnyState:
     eager.check_jit(jit)
     values = eager.eager_values(loop.objective, (inputs, iterations))
     if values is not None:
@@ -136,7 +147,7 @@ def _advance(layout: Layout, loop: Loop, inputs: Inputs, iterations: Any, jit: b
     return state._replace(x=layout.tree(state.x))
 
 
-def _run(loop: Loop, inputs: Inputs, iterations: Array) -> State:
+def _run(loop: Loop, inputs: Inputs, iterations: Array) -> AnyState:
     inputs = loop.prepare(inputs)
     carry = loop.begin(inputs)
     nit = carry.state.nit

@@ -248,3 +248,12 @@ def matmul(a: ndarray, b: ndarray) -> ndarray:
     for first in range(0, len(a), height):
         np.matmul(a[first : first + height], b, out=product[first : first + height])
     return product
+
+
+def row_products(rows: ndarray, v: ndarray) -> ndarray:
+    return rows.dot(v) if len(v) <= _BLOCK else np.array([dot(row, v) for row in rows])
+
+
+def gram(rows: ndarray) -> ndarray:
+    pieces = [rows[:, first : first + _BLOCK] for first in range(0, rows.shape[1], _BLOCK)]
+    return np.sum([piece @ piece.T for piece in pieces], axis=0, dtype=float).astype(rows.dtype)

@@ -204,6 +204,25 @@ def matmul(a: Array, b: Array) -> Array:
     return _unrounded_product(a, b)
 
 
+def diagonal(matrix: Array) -> Array:
+    """Without a gather, which no kernel has."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+
+def row_products(rows: Array, v: Array) -> Array:
+    """`matvec` for few rows, which may be long and sharded."""
+    return jnp.sum(rows * v[None, :], axis=1)
+
+
+def gram(rows: Array) -> Array:
+    """The inner products of all pairs of rows."""
+    if IN_KERNEL.get():
+        return lax.map(functools.partial(row_products, rows), rows)
+    sharding = jax.typeof(rows).sharding
+    out = None if sharding.spec[1] is None else sharding.update(spec=jax.P(None, None))
+    return _unrounded_product(rows, rows.T, out_sharding=out)
+
+
 def each_column(function: Callable[[Array], Array], columns: Array) -> Array:
     return jax.vmap(function, 1, 1)(columns)
 

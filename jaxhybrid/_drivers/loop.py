@@ -83,7 +83,7 @@ class Loop:
 
     def one_pass(self, inputs: Inputs, carry: Carry, until: Until = THE_END) -> Carry:
         point = lockstep.in_lockstep_if_batched(asked)(inputs.solver, carry.state, until)
-        evaluation: Any = self.objective(point, inputs.params)
+        evaluation: Any = self.objective.evaluation(point, inputs.params)
         if self.objective.preconditioner is not None:
             v = inputs.solver.to_precondition(carry.state, evaluation)
             evaluation = *evaluation, self.objective.preconditioned(v, inputs.params)

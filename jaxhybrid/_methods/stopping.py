@@ -30,6 +30,12 @@ class Stopping(Part):
         require("max_step", self.max_step, lambda v: v > 0, "positive")
 
     @property
+    def most_passes(self) -> int:
+        """About as many as the budgets allow, if those are not traced."""
+        assert self.maxiter is not None and self.maxfev is not None, "`tailor` sets the budgets"
+        return min(int(self.maxiter), int(self.maxfev))
+
+    @property
     def noise(self) -> float:
         """The relative error to expect in a computed f, cancellation in a sum of squares included."""
         return max(1e-9, min(100 * self.eps, self.eps**0.5))

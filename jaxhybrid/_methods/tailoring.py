@@ -12,6 +12,7 @@ from jaxhybrid._arrays import xp
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import is_built_in
+from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._util.checks import MOST_COUNTED, refuse_beyond_memory
 from jaxhybrid.curvature import Curvature, Dense, LimitedMemory
 from jaxhybrid.curvature._preconditioned import Preconditioned
@@ -107,11 +108,14 @@ def refuse_published(method: Method) -> None:
 
 def in_precision(method: Method, dtype: Any) -> Method:
     """The method's numbers as arrays of the solver's dtype, so that none of them changes the state's types."""
-    stop = method.stopping
+    parts = jax.tree.map(lambda leaf: xp.asarray(leaf).astype(dtype), method.replace(stopping=Stopping()))
+    return parts.replace(stopping=stopping_in_precision(method.stopping, dtype))
+
+
+def stopping_in_precision(stop: Stopping, dtype: Any) -> Stopping:
     counts = {name: xp.asarray(getattr(stop, name)).astype(jnp.int32) for name in ("maxiter", "maxfev")}
-    without_counts = method.replace(stopping=stop.replace(**dict.fromkeys(counts)))
-    method = jax.tree.map(lambda leaf: xp.asarray(leaf).astype(dtype), without_counts)
-    return method.replace(stopping=method.stopping.replace(**counts))
+    tolerances = jax.tree.map(lambda leaf: xp.asarray(leaf).astype(dtype), stop.replace(**dict.fromkeys(counts)))
+    return tolerances.replace(**counts)
 
 
 def _count(budget: Any) -> Any:

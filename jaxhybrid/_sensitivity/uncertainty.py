@@ -16,8 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxhybrid._arrays import at_least, largest, xp
+from jaxhybrid._arrays import at_least, floats_of, largest, xp
 from jaxhybrid._sensitivity.flat import rounding_of
+from jaxhybrid._sensitivity.propagation import MOST_UNDETERMINED, Spread
 
 Products = Callable[[Array, Array], Array]  # (x, rows v) → rows ∇²f(x) v
 
@@ -28,9 +29,8 @@ _JITTER = 2
 _SHARES_OF_STEP = (0.0, 1 / 256, 1 / 16, 1.0)
 # Newton's step takes away 63% of the curvature of an exponential tail, and at least 55% of that of a power.
 _MOST_CHANGE = 0.3
-# An unknown is undetermined if the dropped directions would add this share to its variance. Mostly they add next to
-# nothing or many times as much; but a run that stops early on an asymptote leaves up to a third on its neighbours.
-_MOST_DROPPED = 0.5
+# A column of R is one that was dropped earlier, and so is zero, if less than this share of it comes from the others.
+_EMPTY = 1e-3
 # At a solution, Newton's step may promise this many times what it did to the run. It may also be this many roundings
 # of x long, or promise that many roundings of f, or this share of f.
 _MARGIN = 10
@@ -47,11 +47,12 @@ class Solution(NamedTuple):
     own_g: Array
     noise: Array
     free: Array  # which unknowns are not held fixed
+    has_converged: Array
     asymptote: Array  # whether the solver has seen one
 
 
-def inverse_and_deviations(products: Products, at: Solution, eps: float) -> tuple[Array, Array]:
-    """∇²f⁻¹ over the free unknowns, and the square roots of its diagonal.
+def inverse_and_deviations(products: Products, at: Solution, eps: float) -> tuple[Array, Array, Spread]:
+    """∇²f⁻¹ over the free unknowns, the square roots of its diagonal, and its directions.
 
     An undetermined unknown has the variance inf. Its covariances, and all entries of one that is not free, are NaN.
     So is everything if x does not minimise this f.
@@ -71,19 +72,33 @@ def inverse_and_deviations(products: Products, at: Solution, eps: float) -> tupl
         return xp.constant(curvatures(x + step, root))
 
     root = _root(functools.partial(probe, xp.zeros_like(x)), used.astype(x.dtype), eps)
-    root, kept, dropped = _steady_part(probe, root, w, xp.constant(at._replace(free=free)), eps)
+    root, kept, dropped, dropped_variance = _steady_part(probe, root, w, xp.constant(at._replace(free=free)), eps)
 
     # Any basis of the kept directions gives the same inverse, so its derivatives need only this last step.
     factor = xp.linalg.cholesky(curvatures(x, root) + xp.diag(~kept).astype(x.dtype))
     root = xp.solve_triangular(factor, root.T, lower=True).T
     variance = xp.sum(root**2, axis=1)
-    free &= _is_a_solution(xp.constant(root), w, xp.constant(at), eps)
-    known = free & used & (dropped <= _MOST_DROPPED * variance)
+    is_a_solution = _is_a_solution(xp.constant(root), w, xp.constant(at), eps)
+    free &= is_a_solution
+    known = free & used & (dropped_variance <= MOST_UNDETERMINED * variance)
 
     deviations = xp.where(known, w * xp.sqrt(xp.where(known, variance, 1)), xp.where(free, x.dtype.type(inf), nan))
     root = w[:, None] * root
     unknown = xp.where(xp.diag(free), x.dtype.type(inf), nan)
-    return xp.where(known[:, None] & known[None, :], xp.matmul(root, root.T), unknown), deviations
+    matrix = xp.where(known[:, None] & known[None, :], xp.matmul(root, root.T), unknown)
+
+    # `dropped` fills its columns from the first on, so the last ones are left for the unknowns that f does not use.
+    is_unused = free & ~used
+    unused = _slots(is_unused, 0)[:, ::-1].astype(x.dtype) * floats_of(x.dtype).max ** 0.5
+    determined = xp.where(is_a_solution & at.has_converged, root.T, nan)
+    return matrix, deviations, Spread(determined, undetermined=(w[:, None] * dropped + unused).T)
+
+
+def _slots(is_chosen: Array, first: Array | int) -> Array:
+    """A matrix of flags that takes the chosen entries to consecutive places, from `first` on."""
+    places = xp.arange(len(is_chosen), dtype=xp.int32)
+    before = xp.sum(is_chosen[None, :] & (places[None, :] < places[:, None]), axis=1).astype(xp.int32)
+    return is_chosen[:, None] & ((first + before)[:, None] == places[None, :])
 
 
 def _is_a_solution(root: Array, w: Array, at: Solution, eps: float) -> Array:
@@ -117,13 +132,20 @@ def _root(curvatures: Callable[[Array], Array], diagonal: Array, eps: float) -> 
     return xp.fori_loop(0, 2, one_round, xp.diag(diagonal))
 
 
-def _steady_part(probe: Products, root: Array, w: Array, at: Solution, eps: float) -> tuple[Array, Array, Array]:
-    """R with zeros for the directions in which the curvature changes; which columns are kept; the variance dropped."""
+class _Steady(NamedTuple):
+    root: Array  # R, with zeros for the directions in which the curvature changes
+    kept: Array  # which of its columns are not zero
+    dropped: Array  # the other directions, from the first column on
+    dropped_variance: Array  # what those would add for each unknown
+
+
+def _steady_part(probe: Products, root: Array, w: Array, at: Solution, eps: float) -> _Steady:
     slope, jitter = xp.where(w > 0, w * at.g, 0), xp.where(w > 0, _JITTER * eps * at.x, 0)
     chances = xp.asarray(np.random.RandomState(0).normal(size=(len(_SHARES_OF_STEP), w.size)), w.dtype)
 
-    def one_probe(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        root, _, dropped = carry
+    def one_probe(i: Array, so_far: _Steady) -> _Steady:
+        root = so_far.root
+        was_kept = xp.sum(abs(root), axis=0) > 0
         chance = chances[i]
         along = -xp.asarray(_SHARES_OF_STEP, w.dtype)[i] * xp.matmul(slope, root)
         # Noise in the gradient can hide an asymptote from Newton's step. So if the solver has seen one, the last probe
@@ -136,7 +158,14 @@ def _steady_part(probe: Products, root: Array, w: Array, at: Solution, eps: floa
         kept = change <= _MOST_CHANGE
         none_found = searching & (xp.sum(kept) == xp.sum(at.free))
         kept &= ~(none_found & (change == largest(xp.where(kept, change, 0))))
-        dropped += xp.sum(xp.where(kept[None, :], 0, root**2), axis=1)
-        return xp.where(kept[None, :], root, 0), kept, dropped
+        is_new = ~kept & (xp.sum(xp.where(was_kept[:, None], vectors**2, 0), axis=0) > _EMPTY)
+        taken = xp.sum(xp.sum(abs(so_far.dropped), axis=0) > 0).astype(xp.int32)
+        return _Steady(
+            xp.where(kept[None, :], root, 0),
+            kept,
+            dropped=so_far.dropped + xp.matmul(root, _slots(is_new, taken).astype(root.dtype)),
+            dropped_variance=so_far.dropped_variance + xp.sum(xp.where(kept[None, :], 0, root**2), axis=1),
+        )
 
-    return xp.fori_loop(0, len(_SHARES_OF_STEP), one_probe, (root, w > 0, xp.zeros_like(w)))
+    first = _Steady(root, w > 0, xp.zeros_like(root), xp.zeros_like(w))
+    return xp.fori_loop(0, len(_SHARES_OF_STEP), one_probe, first)

@@ -36,6 +36,10 @@ class Status(enum.IntEnum):
         return message(self)
 
 
+# A run that has ended so goes on when it is resumed.
+PAUSED = Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.STOPPED
+
+
 class Reason(enum.IntEnum):
     """The test that ended a run."""
 
@@ -55,6 +59,7 @@ class Reason(enum.IntEnum):
     FLAT = 13
     HIDDEN = 14
     SPIKE = 15
+    BLURRED = 16
 
     @staticmethod
     def is_verdict(reason: Array) -> Array:
@@ -83,6 +88,8 @@ def message(
     text = _AT_FLOOR if at_floor and status in (Status.MAXITER, Status.MAXFEV, Status.MAXTIME) else _MESSAGES[status]
     if status == (Status.NO_PROGRESS if reason in _FAILURES else Status.CONVERGED):
         text = _REASONS.get(Reason(reason), text)
+    if status == Status.PRECISION and reason == Reason.BLURRED:
+        text = _BLURRED
     return text.format(or_float64="" if in_float64 else _OR_FLOAT64) + (_IN_A_BOX.get(status, "") if bounded else "")
 
 
@@ -90,6 +97,10 @@ _OR_FLOAT64 = "; or use float64, which needs jax.config.update('jax_enable_x64',
 _ASYMPTOTE = (
     "f has settled, but there is no finite minimiser this way: f stays level as x moves on, as with separated classes "
     "or a variance that tends to zero. Trust f, not the size of x. To pin x down, add a penalty or drop that parameter."
+)
+_BLURRED = (
+    "The residuals are down to their rounding, but that rounding leaves some unknown with few digits. "
+    "Use a model with fewer or less correlated unknowns{or_float64}."
 )
 _AT_FLOOR = (
     "The budget ran out, but the gradient is already down to its rounding, so a larger one will hardly help. "
@@ -153,8 +164,8 @@ _REASONS = {
     ),
     Reason.CONFIRMED: "Converged: two further solves, from either side of x, came back to the same f.",
     Reason.FLAT: (
-        "f is flat here: it responds to none of the unknowns, so there is no way to tell where a minimum lies. "
-        "Start nearer to the solution, where the model meets the data."
+        "f is flat here: it does not respond to some or all of the unknowns, so there is no way to tell where a "
+        "minimum lies. Start nearer to the solution, where the model meets the data."
     ),
     Reason.HIDDEN: (
         "A constant makes up nearly all of f, and its rounding hides whether f still falls along a valley or plateau. "

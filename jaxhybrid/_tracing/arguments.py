@@ -35,9 +35,10 @@ class Binding(NamedTuple):
     def data(self) -> list[Any]:
         return [leaf for leaf, traced in zip(self.leaves, self.traced, strict=True) if traced]
 
-    def call(self, layout: Layout, leaves: list[Any], data: list[Any]) -> Any:
+    def call(self, layout: Layout, leaves: list[Any], data: list[Any], method: str | None = None) -> Any:
+        """`fun(x, *args)`, or that method of `fun`."""
         fun, args, carried = self._with(data)
-        return self._run(fun, layout.holding(carried).tree(leaves), args)
+        return self._run(fun if method is None else getattr(fun, method), layout.holding(carried).tree(leaves), args)
 
     def call_on_direction(self, function: Any, layout: Layout, leaves: list[Any], data: list[Any]) -> Any:
         """`function(v, *args)`. Like a gradient, v has None for what x carries; but zeros for its arrays of floats."""

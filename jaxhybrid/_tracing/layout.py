@@ -93,6 +93,14 @@ class Layout:
         dtypes = tuple(leaf.dtype for leaf in leaves)
         return Layout(treedef, tuple(carried), shapes, dtypes, tuple(arrays)), leaves
 
+    @staticmethod
+    def of_result(x: Any, gradient: Any, is_batch: bool) -> tuple["Layout", list[Array]]:
+        """The layout of one run's x, and the leaves of all. `gradient` is any pytree that has None where `jac` has."""
+        # Inside a dict, a tuple of scalars stays the tuple that the solve gave to `fun`.
+        layout, leaves = Layout.of({"x": x}, "res", None if gradient is None else {"x": gradient})
+        shapes = tuple(shape[1:] if is_batch else shape for shape in layout.shapes)
+        return dataclasses.replace(layout, treedef=jax.tree.structure(x), shapes=shapes), leaves
+
     def holding(self, arrays: Iterable[Any]) -> "Layout":
         """With these as the arrays that it carries."""
         return dataclasses.replace(self, arrays=tuple(arrays))

@@ -13,6 +13,7 @@ LAYERS = [
     ["bench"],
     ["__init__", "problems", "plot"],
     ["interop"],
+    ["_fitting"],
     ["_api"],
     ["_batch", "_sensitivity"],
     ["_drivers"],

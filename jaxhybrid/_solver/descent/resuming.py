@@ -6,14 +6,12 @@ from jax import Array
 
 from jaxhybrid._arrays import xp
 from jaxhybrid._methods.method import Method
-from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.descent import bounds
 from jaxhybrid._solver.descent.restart import rule_of
-from jaxhybrid._solver.descent.state import Phase, State, Terms, with_product
+from jaxhybrid._solver.descent.state import Phase, State, with_product
 from jaxhybrid._solver.descent.transition import within_budget
-from jaxhybrid._solver.status import Reason, Status
-
-_PAUSED = Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.STOPPED
+from jaxhybrid._solver.status import PAUSED, Reason, Status
+from jaxhybrid._solver.terms import Terms
 
 
 def at_rest(method: Method, state: State) -> State:
@@ -33,7 +31,8 @@ def resume(method: Method, state: State, limits: tuple[Array, Array] | None = No
     """Take up a state that was `at_rest`. A run reopens unless `method`'s budgets and tolerances would end it too."""
     stop = method.stopping
     rule = rule_of(stop)
-    is_premature = _ended_too_soon(stop, state)
+    assert state.terms is not None, "a caller's state has its terms"
+    is_premature = state.terms.ended_too_soon(stop, state.status, state.findings.reason, state.gnorm)
     never = xp.full_like(state.fun, inf)
     state = xp.select(is_premature, state.with_marks(f_stall=never, gnorm_stall=never), state)
     if stop.gtol is None:  # a success by another test is checked
@@ -44,25 +43,9 @@ def resume(method: Method, state: State, limits: tuple[Array, Array] | None = No
         state = state.with_findings(reason=xp.int32(Reason.GTOL), asymptote=xp.bool_(False))
 
     state = rule.resumed(method, state._replace(terms=None))
-    goes_on = is_premature | xp.is_among(state.status, _PAUSED)
+    goes_on = is_premature | xp.is_among(state.status, PAUSED)
     reopened = within_budget(method, state._replace(status=xp.code(goes_on, Status.RUNNING, state.status)))
     state = xp.select(state.nfev > 0, reopened, state)
     if limits is None or state.bounds is None:
         return state
     return state._replace(status=xp.code(bounds.began_as(state.bounds, *limits), state.status, Status.INVALID_BOUNDS))
-
-
-def _ended_too_soon(stop: Stopping, state: State) -> Array:
-    """Whether a tolerance ended the run, and that is now tighter or gone."""
-    then = state.terms
-    assert then is not None, "a caller's state has its terms"
-    now = Terms.of(stop, state.fun.dtype)
-    reason = state.findings.reason
-    if stop.gtol is None:
-        success_is_void = (reason == int(Reason.GTOL)) | ((reason == int(Reason.RTOL)) & (now.rtol < then.rtol))
-    else:
-        success_is_void = ~(state.gnorm <= stop.gtol)
-    by_success = (state.status == int(Status.CONVERGED)) & success_is_void
-    by_xtol = (state.status == int(Status.SMALL_STEP)) & (now.xtol < then.xtol)
-    by_ftol = (state.status == int(Status.SMALL_DECREASE)) & (now.ftol < then.ftol)
-    return by_success | by_xtol | by_ftol

@@ -40,9 +40,7 @@ class Descent:
 
     @property
     def most_passes(self) -> int:
-        stop = self.method.stopping
-        assert stop.maxiter is not None and stop.maxfev is not None, "`tailor` sets the budgets"
-        return min(int(stop.maxiter), int(stop.maxfev))
+        return self.method.stopping.most_passes
 
     def needs(self, n: int) -> Needs:
         has_gtol = self.method.stopping.gtol is not None

@@ -9,10 +9,11 @@ from jax import Array
 from jaxhybrid._arrays import Number, any_of, norm, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.method import Method
-from jaxhybrid._methods.stopping import Stopping
 from jaxhybrid._solver.descent.bounds import Bounds, with_kink
 from jaxhybrid._solver.descent.scratch import Check
+from jaxhybrid._solver.moves import first_sizes
 from jaxhybrid._solver.status import Reason, Status
+from jaxhybrid._solver.terms import Terms
 from jaxhybrid.curvature._preconditioned import Product
 from jaxhybrid.linesearch import Search
 
@@ -100,11 +101,6 @@ class Progress(NamedTuple):
         return self.gnorm0 == inf
 
 
-def first_sizes(x0: Array) -> Array:
-    """All that is known of the unknowns' sizes at the start. A zero counts as one."""
-    return xp.where(x0 == 0, 1, abs(x0))
-
-
 @stored
 class Findings(NamedTuple):
     """What a run without a `gtol` keeps from one check to the next. The vectors have an entry for each unknown."""
@@ -142,21 +138,6 @@ class Findings(NamedTuple):
             remaining=zero,
             reason=xp.int32(Reason.UNKNOWN),
         )
-
-
-@stored
-class Terms(NamedTuple):
-    """What a caller's state was made under. A tolerance that was not given is −inf."""
-
-    bytes: Array  # a zero for each byte of the dtype. Loading may narrow a dtype, but keeps a shape
-    rtol: Array
-    xtol: Array
-    ftol: Array
-
-    @staticmethod
-    def of(stop: Stopping, dtype: Any) -> "Terms":
-        tolerances = (xp.asarray(-inf if tol is None else tol, dtype) for tol in (stop.rtol, stop.xtol, stop.ftol))
-        return Terms(xp.zeros(dtype.itemsize, xp.int32), *tolerances)
 
 
 class Advice(NamedTuple):

@@ -12,12 +12,10 @@ from jaxhybrid._solver.descent.check.scales import MATERIAL, Scales, weak_change
 from jaxhybrid._solver.descent.check.scouts import SoftDirection
 from jaxhybrid._solver.descent.check.stall import has_fallen_far
 from jaxhybrid._solver.descent.precision import Share
-from jaxhybrid._solver.descent.state import State, first_sizes
+from jaxhybrid._solver.descent.state import State
+from jaxhybrid._solver.moves import MOVE, first_sizes, scattered
 from jaxhybrid._solver.status import Reason
 
-# A second opinion moves each unknown by up to this share of its size. With 0.1, most fits of a skew normal that have
-# stopped at shape 0 stay there.
-MOVE = 0.3
 # An unknown that began at zero is still there if it is less than this share of its size. The survey may then underrate
 # that size by this factor, so it is taken as much larger, up to 1.
 NEAR_ITS_ZERO = 0.1
@@ -37,7 +35,6 @@ NARROW = 1e4
 UNMOVED = 0.01
 # Two unknowns are alike if they agree to this share, and so do their paths.
 ALIKE = Share(6e-8, 1e-5)
-GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def with_doubt(eps: float, state: State, scales: Scales, soft: SoftDirection) -> State:
@@ -69,22 +66,13 @@ def _move(state: State, scales: Scales) -> Array:
     """An unknown that has drifted to where f no longer feels it is taken back to near its start."""
     survey = state.check.survey
     x0 = state.marks.x0
-    shares = MOVE * _scattered(state.x)
+    shares = MOVE * scattered(state.x)
     lengths = xp.minimum(survey.freedom, scales.sizes)
     least_sizes = state.findings.least_sizes
     is_still_at_zero = (x0 == 0) & (abs(state.x) < NEAR_ITS_ZERO * least_sizes) & (lengths > 0)
     lengths = xp.where(is_still_at_zero, xp.minimum(SIZE_AT_ZERO * least_sizes, 1), lengths)
     is_lost = (survey.stakes <= scales.resolution) & (lengths > 0) & ~state.findings.asymptote & ~scales.is_noisy
     return xp.where(is_lost, x0 - state.x + shares * xp.minimum(lengths, first_sizes(x0)), shares * lengths)
-
-
-def _scattered(x: Array) -> Array:
-    """A number for each unknown, between 1/2 and 1 in size. Multiples of the golden ratio keep neighbours far apart.
-
-    They must not be the survey's numbers: its diagonal would undo that very move in one step, even on a saddle.
-    """
-    spread = 2 * (xp.arange(1, x.size + 1, dtype=x.dtype) * GOLDEN_RATIO % 1) - 1
-    return (spread + xp.sign(spread)) / 2
 
 
 def hessian_may_be_singular(eps: float, state: State, scales: Scales, soft: SoftDirection, responds: Array) -> Array:

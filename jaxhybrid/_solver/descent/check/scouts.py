@@ -15,7 +15,8 @@ from jaxhybrid._solver.descent import bounds
 from jaxhybrid._solver.descent.check.scales import NEAR_ZERO, Scales, weak_change
 from jaxhybrid._solver.descent.check.stall import has_strode
 from jaxhybrid._solver.descent.scratch import Ray
-from jaxhybrid._solver.descent.state import Phase, Point, State, first_sizes, look_at
+from jaxhybrid._solver.descent.state import Phase, Point, State, look_at
+from jaxhybrid._solver.moves import first_sizes
 
 # A run that has not moved has still come this share of the way from zero.
 LEAST_WAY = 0.01

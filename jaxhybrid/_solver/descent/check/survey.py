@@ -12,7 +12,8 @@ from jaxhybrid._arrays import any_of, at_least, at_most, dot, largest, total, xp
 from jaxhybrid._solver.descent import bounds
 from jaxhybrid._solver.descent.check.scales import PROBE
 from jaxhybrid._solver.descent.scratch import Probes, Scouts
-from jaxhybrid._solver.descent.state import Phase, Point, State, first_sizes, look_at
+from jaxhybrid._solver.descent.state import Phase, Point, State, look_at
+from jaxhybrid._solver.moves import first_sizes
 
 # An error in f is noise up to this share of f, or of its drop plus 1 if that is less. A larger one is a jump.
 MOST_NOISE = 1e-3

@@ -1,0 +1,1 @@
+"""Curve fits: from a model and its data to estimates with errors."""
