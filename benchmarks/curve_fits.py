@@ -78,7 +78,11 @@ def _batch(curve: Curve) -> tuple[list[str], float, float]:
     own = seconds.pop("ours") / LANES
     of_scipy = seconds.pop("SciPy") / LANES_FOR_SCIPY
     of_optimistix = min(seconds.values()) / LANES
-    cells = [f"{1e6 * own:.1f} ({right[0]:.2%})", f"{1e6 * of_optimistix:.1f} ({right[1]:.2%})", f"{1e6 * of_scipy:.0f}"]
+    cells = [
+        f"{1e6 * own:.1f} ({right[0]:.2%})",
+        f"{1e6 * of_optimistix:.1f} ({right[1]:.2%})",
+        f"{1e6 * of_scipy:.0f}",
+    ]
     return cells, of_optimistix / own, of_scipy / own
 
 
@@ -86,7 +90,9 @@ def _first_answer(name: str, is_ours: bool) -> float:
     curve = CURVES[name]
     noise = curve.noise * np.random.default_rng(0).normal(size=curve.x.shape[-1])
     y = (curve.formula(np, np.mean([curve.lowest, curve.highest], axis=0), curve.x) + noise).astype(np.float32)
-    solve = functools.partial(_with_ours, curve) if is_ours else jax.jit(functools.partial(_with_optimistix, curve, 1e-3))
+    solve = (
+        functools.partial(_with_ours, curve) if is_ours else jax.jit(functools.partial(_with_optimistix, curve, 1e-3))
+    )
     with jax.enable_x64(False):
         jax.devices()
         began = time.perf_counter()
@@ -129,7 +135,9 @@ def _batches() -> Table:
 def main() -> Iterator[Figures]:
     batches = _batches()
     seconds = [
-        np.median([[in_new_process(_first_answer, name, is_ours) for is_ours in (True, False)] for _ in range(ROUNDS)], 0)
+        np.median(
+            [[in_new_process(_first_answer, name, is_ours) for is_ours in (True, False)] for _ in range(ROUNDS)], 0
+        )
         for name in CURVES
     ]
     ours, theirs = np.exp(np.mean(np.log(seconds), axis=0))

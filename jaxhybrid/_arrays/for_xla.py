@@ -34,6 +34,8 @@ IN_LOCKSTEP = contextvars.ContextVar("in_lockstep", default=False)
 _WRITTEN_OUT = 8
 # Up to this many terms are added one after another, with a typical relative error of √4096 ε. More go in blocks.
 _SERIAL, _BLOCK = 4096, 256
+# A kernel adds along the last axis one term at a time. This many partial sums side by side take a third as long.
+_SIDE_BY_SIDE = 8
 # What each reduction starts from. The largest entry is sought among magnitudes only.
 _NEUTRAL: dict[Any, Any] = {lax.add: 0, lax.max: 0, lax.min: np.inf, lax.bitwise_or: False, lax.bitwise_and: True}
 # The default keeps float64 whole, and JAX 0.10 cannot compile a thin product that asks for it by name.
@@ -217,7 +219,9 @@ def row_products(rows: Array, v: Array) -> Array:
 def gram(rows: Array) -> Array:
     """The inner products of all pairs of rows."""
     if IN_KERNEL.get():
-        return lax.map(functools.partial(row_products, rows), rows)
+        padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % _SIDE_BY_SIDE)))
+        folded = lax.optimization_barrier(padded.reshape(len(rows), -1, _SIDE_BY_SIDE))
+        return jnp.sum(lax.map(lambda row: jnp.sum(folded * row[None], axis=1), folded), axis=2)
     sharding = jax.typeof(rows).sharding
     out = None if sharding.spec[1] is None else sharding.update(spec=jax.P(None, None))
     return _unrounded_product(rows, rows.T, out_sharding=out)

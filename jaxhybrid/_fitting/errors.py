@@ -1,4 +1,7 @@
-"""The covariance of a fit's estimates, from the factor of its last Jacobian. Arrays may have a leading axis."""
+"""The covariance of a fit's estimates, from the factor of its last Jacobian.
+
+Arrays may have a leading axis, and `library` is NumPy or `jax.numpy`.
+"""
 
 from math import inf, nan
 from typing import Any
@@ -8,24 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhybrid._fitting.data import library_for
 from jaxhybrid._sensitivity.propagation import MOST_UNDETERMINED, Spread
 from jaxhybrid._tracing.squares import ROBUST_LOSSES
 from jaxhybrid.curvature._gauss_newton import Roots
 
 
-def spread_of(roots: Roots, scatter: Any) -> Spread:
+def spread_of(library: Any, roots: Roots, scatter: Any) -> Spread:
     """`scatter` is the standard deviation of one residual: inf if it is not known, and NaN for a fit that failed."""
-    library = library_for((roots, scatter))
     is_unknown = (scatter == inf)[..., None, None]
     factor = library.where(is_unknown, 0, scatter[..., None, None])
     lacking = library.where(factor > 0, factor, 1) * roots.lacking
     return Spread(factor * roots.determined, library.where(is_unknown, roots.determined + roots.lacking, lacking))
 
 
-def matrix_and_deviations(spread: Spread, is_held: Any) -> tuple[Any, Any]:
+def matrix_and_deviations(library: Any, spread: Spread, is_held: Any) -> tuple[Any, Any]:
     """As `covariance` gives them: inf for an unknown that is not determined, and NaN for one that a bound holds."""
-    library = library_for((spread, is_held))
     units = library.max(abs(spread.determined), axis=-2)
     units = library.where(units > 0, units, 1)[..., None, :]  # so that no square underflows
     variances = library.sum((spread.determined / units) ** 2, axis=-2)

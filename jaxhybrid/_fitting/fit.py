@@ -5,6 +5,7 @@ from collections.abc import Callable
 from math import inf, nan
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,13 +21,16 @@ from jaxhybrid._fitting.data import Data, Misfit, checked_data, library_for
 from jaxhybrid._fitting.lanes import as_starts, axes_of, for_each_fit, names_in, usable_predictors
 from jaxhybrid._fitting.result import ByIdentity, Fit
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.squares import LossName, SumOfSquares
 from jaxhybrid._util.transfers import on_device_of, on_host
-from jaxhybrid._util.trees import is_traced
+from jaxhybrid._util.trees import has_tracer, is_traced
 from jaxhybrid.curvature._gauss_newton import Roots
 
 # Of the solver's keywords, these also say how to evaluate the Jacobian at the estimates.
 _FOR_THE_ERRORS = ("lower", "upper", "fixed", "jit", "mesh", "schedule")
+# For the errors of more fits than this, compiling soon pays. NumPy is slow along short axes.
+_MOST_ON_NUMPY = 4096
 
 
 def fit(
@@ -103,17 +107,17 @@ def with_errors(
     robust = None if objective.loss == "squared" else _robust_scatter(objective, res, data, batched, roots)
 
     arrays = roots, robust, plain.fun, plain._active, res.status, _points(data, batched)
-    if is_traced(arrays) or library_for(arrays) is not np:
-        matrix, deviations, spread, chi2, dof = _summary(absolute_sigma, *arrays)
-        matrix, deviations, spread = errors.without_derivative((matrix, deviations, spread), (res.fun,))
-        stderr = plain.hess_inv.layout.unravel(deviations)
-    else:
+    layout = plain.hess_inv.layout
+    if library_for(arrays) is np and not is_traced(arrays) and np.size(res.status) <= _MOST_ON_NUMPY:
         with on_numpy():
-            matrix, deviations, spread, chi2, dof = _summary(absolute_sigma, *on_host(arrays))
-            stderr = plain.hess_inv.layout.unravel(deviations)
-        matrix, stderr, spread, chi2, dof = on_device_of(res.status, (matrix, stderr, spread, chi2, dof))
+            summary = _summary(np, layout, absolute_sigma, *on_host(arrays))
+        matrix, stderr, spread, chi2, dof = on_device_of(res.status, summary)
+    else:
+        matrix, stderr, spread, chi2, dof = _compiled_summary(jnp, layout, bool(absolute_sigma), *arrays)
+        if has_tracer(res.fun):
+            matrix, stderr, spread = errors.without_derivative((matrix, stderr, spread), (res.fun,))
 
-    cov = Covariance(matrix, plain.hess_inv.layout.tree(stderr, carry=False), res.x, spread)
+    cov = Covariance(matrix, layout.tree(stderr, carry=False), res.x, spread)
     result = dataclasses.replace(res, hess_inv=None) if batched else res
     return Fit(cov, chi2, dof, result, data, ByIdentity(objective.residuals.model), batched)
 
@@ -150,9 +154,18 @@ def _points(data: Data, batched: frozenset[str]) -> Any:
     return (parts * (size // is_used.shape[-1]) * library.sum(is_used, axis=-1)).astype(np.int32)
 
 
-def _summary(absolute_sigma: bool, roots: Roots, robust: Any, fun: Any, active: Any, status: Any, points: Any) -> Any:
-    """The matrix, the flat standard errors, their directions, χ² and its degrees of freedom."""
-    library = library_for((roots, robust, fun, active, status, points))
+def _summary(
+    library: Any,
+    layout: Layout,
+    absolute_sigma: bool,
+    roots: Roots,
+    robust: Any,
+    fun: Any,
+    active: Any,
+    status: Any,
+    points: Any,
+) -> Any:
+    """The matrix, the leaves of the standard errors, their directions, χ² and its degrees of freedom."""
     dof = points - roots.estimated.astype(np.int32)
     if robust is not None:
         scatter = robust
@@ -161,6 +174,10 @@ def _summary(absolute_sigma: bool, roots: Roots, robust: Any, fun: Any, active: 
     else:
         scatter = library.where(dof > 0, roots.length / library.sqrt(dof.astype(roots.length.dtype)), inf)
     has_converged = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION))
-    spread = errors.spread_of(roots, library.where(has_converged, scatter, nan))
+    spread = errors.spread_of(library, roots, library.where(has_converged, scatter, nan))
     is_held = ~has_converged[..., None] if active is None else ~has_converged[..., None] | active
-    return *errors.matrix_and_deviations(spread, is_held), spread, 2 * fun, dof
+    matrix, deviations = errors.matrix_and_deviations(library, spread, is_held)
+    return matrix, layout.unravel(deviations), spread, 2 * fun, dof
+
+
+_compiled_summary = jax.jit(_summary, static_argnums=(0, 1, 2))

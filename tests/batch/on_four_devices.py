@@ -225,3 +225,20 @@ def test_each_lane_keeps_its_own_bounds(kind):
     lower = TARGETS[:10]
     many = jh.multistart(distance, np.full((10, 2), 5.0), (0.0,), lower=lower, mesh=mesh_of(kind))
     assert_allclose(many.runs.x, np.maximum(lower, 0), atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_fit_on_sharded_data_and_a_batch_of_fits_on_a_mesh(kind):
+    t = np.linspace(0, 1, 16)
+    rows = np.sin(np.arange(1, 9)[:, None] * t)
+    estimates, covariance = np.polyfit(t, rows.T, 1, cov=True)
+
+    def line(p, t):
+        return p[0] * t + p[1]
+
+    one = jh.fit(line, [0, 0], split(t, kind), split(rows[0], kind))
+    assert_allclose(one.cov, covariance[..., 0])
+    many = jh.fit(line, [0, 0], t, split(rows, kind), batched="y")
+    assert many.x.sharding.shard_shape((8, 2)) == (2, 2)
+    assert_allclose(many.x, estimates.T)
+    assert_allclose(many.cov, np.moveaxis(covariance, -1, 0))

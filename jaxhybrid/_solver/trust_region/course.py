@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxhybrid._arrays import at_most, dot, matvec, norm, outer, vecmat, xp
+from jaxhybrid._solver.trust_region.settings import Settings
 from jaxhybrid._solver.trust_region.state import Course, Linearised, Proposal
 
 # A trial is taken if f falls by this share of what the model promised. Below the second share the region shrinks, and
@@ -23,19 +24,26 @@ _TINY_START = 1e-3
 # A sum of squares is wrong by up to this many ε of itself, and this many roundings of x change each residual.
 _ROUNDINGS_OF_F = 16
 _ROUNDINGS_OF_X = 2
-# Progress is linear if a step lowers f by less than this share. Only then is the secant term tried.
+# Those roundings make a cosine of up to this over √m with the m residuals, by chance.
+_CHANCE_ALIGNMENT = 2
+# Progress is linear if a step lowers f by less than this share, and promises more than this share of the last one.
+# Only then is the secant term learned.
 _SLOW = 0.05
+_LINEAR = 0.02
 # It is used if it has foreseen f with less than this share of Gauss-Newton's error.
 _BETTER = 0.5
 # Within the noise of f, a promise that has halved is progress. So is a step that promises this many times the last.
 _GATHERING = 1.5
 
 
-def fresh(point: Linearised, radius: Array | None = None) -> Course:
-    scales = point.factor.norms
-    if radius is None:
-        extent = norm(scales * point.x)
-        radius = xp.where(extent > _TINY_START * point.factor.length, extent, point.factor.length)
+def fresh(point: Linearised) -> Course:
+    length = point.factor.length
+    extent = norm(point.factor.norms * point.x)
+    is_tiny = ~(extent > _TINY_START * length)
+    # A tiny amplitude makes the columns of the other unknowns tiny too, which would allow them absurd steps.
+    least_scales = xp.where(is_tiny & (point.x != 0), length / xp.maximum(abs(point.x), 1), 0)
+    scales = xp.maximum(point.factor.norms, least_scales)
+    radius = xp.where(is_tiny, length, extent)
     return Course(
         scales,
         radius,
@@ -47,14 +55,15 @@ def fresh(point: Linearised, radius: Array | None = None) -> Course:
     )
 
 
-def rounding_of_r(eps: float, point: Linearised) -> Array:
+def rounding_of_r(settings: Settings, point: Linearised) -> Array:
     """By how much the rounding of x changes the residuals, as a share of their length."""
-    return _ROUNDINGS_OF_X * eps * norm(point.factor.norms / point.factor.length * point.x)
+    return _ROUNDINGS_OF_X * settings.eps * xp.sqrt(dot(point.effects, point.effects))
 
 
-def noise_of_f(eps: float, point: Linearised) -> Array:
+def noise_of_f(settings: Settings, point: Linearised) -> Array:
     """As a share of f."""
-    return _ROUNDINGS_OF_F * eps + at_most(rounding_of_r(eps, point), 1)
+    alignment = min(1, _CHANCE_ALIGNMENT / settings.residuals**0.5)
+    return _ROUNDINGS_OF_F * settings.eps + at_most(alignment * rounding_of_r(settings, point), 1)
 
 
 class Trial(NamedTuple):
@@ -66,11 +75,11 @@ class Trial(NamedTuple):
     is_telling: Array  # the promise is more than the noise of f
 
 
-def judged(eps: float, old: Linearised, new: Linearised, proposal: Proposal) -> Trial:
+def judged(settings: Settings, old: Linearised, new: Linearised, proposal: Proposal) -> Trial:
     """Where noise hides the fall of f, the slopes at both ends of the step still show it."""
     shrinkage = new.size / old.size
     fall = (1 - shrinkage) * (1 + shrinkage)
-    noise = noise_of_f(eps, old)
+    noise = noise_of_f(settings, old)
     is_telling = proposal.gain > noise
     by_slopes = -(_slope(old, old, new) + _slope(new, old, new)) / 2
     fall_seen = xp.where(is_telling | (abs(fall) > noise), fall, by_slopes)
@@ -85,17 +94,17 @@ def _slope(at: Linearised, old: Linearised, new: Linearised) -> Array:
 
 
 def after_trial(
-    eps: float, course: Course, old: Linearised, new: Linearised, proposal: Proposal, trial: Trial
+    settings: Settings, course: Course, old: Linearised, new: Linearised, proposal: Proposal, trial: Trial
 ) -> Course:
     length = norm(course.scales * (new.x - old.x))
     share = xp.where(course.rejections > 0, _FURTHER_SHRINKING, xp.full_like(length, _SHRINKING))
     # A step that the region has cut down to the noise of f says only that the region is too small.
-    is_too_short = proposal.is_damped & ~trial.is_telling & (abs(trial.fall) <= noise_of_f(eps, old))
+    is_too_short = proposal.is_damped & ~trial.is_telling & (abs(trial.fall) <= noise_of_f(settings, old))
     may_grow = (trial.ratio > _GOOD) | ~proposal.is_damped | is_too_short
     radius = xp.where(may_grow, xp.maximum(course.radius, _GROWTH * length), course.radius)
     radius = xp.where((trial.ratio > _POOR) | is_too_short, radius, share * at_most(length, course.radius))
 
-    has_fallen = trial.is_accepted & (trial.fall > noise_of_f(eps, old))
+    has_fallen = trial.is_accepted & (trial.fall > noise_of_f(settings, old))
     is_gathering = (trial.ratio > _GOOD) & (proposal.gain > _GATHERING * proposal.last_gain)
     is_idle = ~(has_fallen | is_gathering | (trial.is_telling & ~trial.is_accepted))
     course = course._replace(
@@ -104,19 +113,21 @@ def after_trial(
         idle=xp.code(has_fallen, 0, course.idle + xp.code(is_idle, 1, 0)),
         rejections=xp.code(trial.is_accepted, 0, course.rejections + 1),
     )
-    return xp.select(
-        trial.is_accepted,
-        _with_secant_term(course, old, new, trial),
-        course._replace(uses_S=course.uses_S & ~trial.is_telling),
+    scales = xp.where(trial.is_accepted, xp.maximum(course.scales, new.factor.norms), course.scales)
+    kept = xp.where(scales > 0, course.scales / scales, 1)
+    course = course._replace(scales=scales, S=outer(kept, kept) * course.S, uses_S=course.uses_S & ~trial.is_telling)
+    is_linear = (trial.fall < _SLOW) & (proposal.gain > _LINEAR * proposal.last_gain)
+    return xp.when(
+        trial.is_accepted & (is_linear | proposal.uses_S),
+        lambda course: _with_secant_term(course, old, new, trial),
+        course,
     )
 
 
 def _with_secant_term(course: Course, old: Linearised, new: Linearised, trial: Trial) -> Course:
-    """The update of Dennis, Gay and Welsch (1981), from gradients alone. Vectors are in the units of the new scales."""
-    scales = xp.maximum(course.scales, new.factor.norms)
-    units = xp.where(scales > 0, scales, 1)
-    kept = course.scales / units
-    S = outer(kept, kept) * course.S
+    """The update of Dennis, Gay and Welsch (1981), from gradients alone. Vectors are in the units of the scales."""
+    units = xp.where(course.scales > 0, course.scales, 1)
+    S = course.S
     s = (new.x - old.x) * (units / old.size)
 
     def gradient_and_product(point: Linearised) -> tuple[Array, Array]:
@@ -141,4 +152,4 @@ def _with_secant_term(course: Course, old: Linearised, new: Linearised, trial: T
     change = outer(miss, along) + outer(along, miss) - dot(miss, s) * outer(along, along)
     is_usable = (sy > 0) & xp.isfinite(dot(miss, miss) * dot(along, along))
     S = xp.where(is_usable, sizing * S + change, S)
-    return course._replace(scales=scales, S=S, uses_S=was_better & (trial.fall < _SLOW))
+    return course._replace(S=S, uses_S=was_better & (trial.fall < _SLOW))

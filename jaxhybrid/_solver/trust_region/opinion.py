@@ -37,6 +37,8 @@ _GROWN = 30
 _FADED = 1e-2
 # One that was taken back to its start has gone out again if it has made this share of the way.
 _OUT_AGAIN = 0.1
+# One that f has never felt is tried at this share of its start.
+_FROM_PLATEAU = 0.1
 # One that f does not feel is on a plateau if its column still makes at least this cosine with the residuals.
 _SLOPE_OF_PLATEAU = 1e-2
 
@@ -55,7 +57,7 @@ def none(x: Array) -> SideSolves:
     )
 
 
-def is_doubtful(state: SquaresState, newton: Solution, end: Ending) -> Array:
+def is_doubtful(settings: Settings, state: SquaresState, newton: Solution, end: Ending) -> Array:
     point = state.point
     is_free = ~state.is_held(point)
     units = point.factor.norms / point.factor.length
@@ -63,12 +65,13 @@ def is_doubtful(state: SquaresState, newton: Solution, end: Ending) -> Array:
     are_alike = (differences(state.x0) == 0) & (abs(units[:, None] * differences(point.x)) <= _UNMOVED)
     has_twin = xp.sum(are_alike & is_free[None, :], axis=1) > 1
     is_unseen = any_of(is_free & (~newton.is_kept | is_unmoved | has_twin))
-    return ~end.is_exact & (is_unseen | Reason.is_failure(end.reason))
+    has_halted_early = (end.reason == int(Reason.NOISE)) & (state.remaining > level_share(settings, point))
+    return ~end.is_exact & (is_unseen | has_halted_early | Reason.is_failure(end.reason))
 
 
 def level_share(settings: Settings, point: Linearised) -> Array:
     eps = settings.eps
-    share = _NOISE_MARGIN * noise_of_f(eps, point) + (
+    share = _NOISE_MARGIN * noise_of_f(settings, point) + (
         _LEVEL_IN_FLOAT32 if eps > _LEVEL_IN_FLOAT64 else _LEVEL_IN_FLOAT64
     )
     return share if settings.stopping.rtol is None else share + settings.stopping.rtol
@@ -94,11 +97,13 @@ def begun(settings: Settings, state: SquaresState, newton: Solution) -> SquaresS
     has_left = abs(x - state.x0) > MOVE * abs(state.x0)
     is_lost = is_unfelt(state, point) & has_left
     move = xp.where(is_lost, state.x0 - x + MOVE * scattered(x) * at_most(abs(x), first_sizes(state.x0)), move)
+    # On a plateau, as for a peak far outside its data, the best guess is that the start was too large.
+    move = xp.where(is_unfelt(state, point) & ~has_left & (abs(x) > 0), (_FROM_PLATEAU - 1) * x, move)
     is_free = ~state.is_held(point)
     runs_away = any_of(is_free & (newton.pivots < faded_pivots(state))) & any_of(
         abs(x) > _GROWN * first_sizes(state.x0)
     )
-    may_confirm = (noise_of_f(settings.eps, point) < _MOST_NOISE) & ~may_hide_valley(state, newton)
+    may_confirm = (noise_of_f(settings, point) < _MOST_NOISE) & ~may_hide_valley(state, newton)
     sides = none(x)._replace(
         move=xp.where(is_free | (point.factor.cosines == 0), move, 0),
         is_lost=is_lost,
@@ -156,6 +161,7 @@ def _final_reason(state: SquaresState) -> Array:
     reason = xp.code(Reason.is_failure(state.reason) & is_confirmed, Reason.CONFIRMED, state.reason)
     unfelt = is_unfelt(state, home)
     has_slope = abs(home.factor.cosines) > _SLOPE_OF_PLATEAU
-    is_on_plateau = any_of(unfelt & has_slope) & ~state.asymptote & Reason.is_failure(state.reason)
+    is_in_doubt = has_slope & Reason.is_failure(state.reason)
+    is_on_plateau = any_of(unfelt & is_in_doubt & ~state.sides.is_lost) & ~state.asymptote
     responds_to_nothing = (largest(home.factor.norms) == 0) & (state.nit == 0) & any_of(unfelt)
     return xp.code(is_on_plateau | responds_to_nothing, Reason.FLAT, reason)

@@ -117,7 +117,7 @@ class TrustRegion:
             at_floor=state.status == int(Status.PRECISION),
             reason=state.reason,
             remaining=xp.where(is_judged, xp.where(is_zero, 0, abs(remaining) * state.fun), unknown),
-            noise=xp.where(is_judged, noise_of_f(self.settings.eps, state.home) * state.fun, unknown),
+            noise=xp.where(is_judged, noise_of_f(self.settings, state.home) * state.fun, unknown),
             on_bounds=state.bounds and on_bounds(state.x, *state.bounds),
         )
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import xp
+from jaxhybrid._arrays import floats_of, xp
 from jaxhybrid._formats.records import stored
 from jaxhybrid._solver.status import Status
 from jaxhybrid._solver.terms import Terms
@@ -32,6 +32,11 @@ class Linearised(NamedTuple):
     def fun(self) -> Array:
         return self.size * (self.size / 2)
 
+    @property
+    def effects(self) -> Array:
+        """x in the units of a step: by how much each unknown changes the residuals, as a share of their length."""
+        return self.factor.norms / self.factor.length * self.x
+
 
 @stored
 class Course(NamedTuple):
@@ -55,6 +60,7 @@ class Proposal(NamedTuple):
     gain: Array  # as a share of f
     last_gain: Array  # that of the step before
     is_damped: Array
+    uses_S: Array
     has_just_moved: Array
 
 
@@ -98,6 +104,7 @@ class SquaresState(NamedTuple):
     status: Array
     format: Array
     bounds: tuple[Array, Array] | None
+    is_shy: Array  # an evaluation with this unknown on a bound was not finite, so it only comes near
     terms: Terms | None = None  # only a caller's state has them
 
     @property
@@ -118,7 +125,11 @@ class SquaresState(NamedTuple):
             return xp.zeros_like(point.x) != 0
         lower, upper = self.bounds
         slopes = point.factor.cosines
-        return ((point.x <= lower) & (slopes >= 0)) | ((point.x >= upper) & (slopes <= 0))
+        gap = xp.where(slopes > 0, point.x - lower, upper - point.x)
+        eps = floats_of(gap.dtype).eps
+        is_all_but_there = (gap * point.factor.norms <= eps * point.factor.length) | (gap <= eps * abs(point.x))
+        is_on_it = ((point.x <= lower) & (slopes >= 0)) | ((point.x >= upper) & (slopes <= 0))
+        return is_on_it | (self.is_shy & is_all_but_there)
 
     def clipped(self, x: Array) -> Array:
         return x if self.bounds is None else xp.minimum(xp.maximum(x, self.bounds[0]), self.bounds[1])

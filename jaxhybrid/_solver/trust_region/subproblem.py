@@ -24,6 +24,7 @@ class Solution(NamedTuple):
     directions: Array  # rows that are conjugate in the damped model. One that is kept has unit curvature
     pivots: Array  # the square root of the curvature along each, before it was scaled; NaN if that is negative
     is_kept: Array
+    gain: Array  # the share of ‖r‖² / 2 by which the model falls from the start to z
 
 
 def solved(factor: Factor, extra: Array, start: Array, is_free: Array, least_pivots: Array | float) -> Solution:
@@ -38,18 +39,20 @@ def solved(factor: Factor, extra: Array, start: Array, is_free: Array, least_piv
     moves = xp.concatenate([xp.eye(n, dtype=start.dtype), start[None, :]])
     effects = xp.concatenate([factor.U.T, (factor.c + matvec(factor.U, start))[None, :]])
 
-    def eliminate(k: Array, so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        moves, effects, pivots = so_far
+    def eliminate(k: Array, so_far: tuple[Array, ...]) -> tuple[Array, ...]:
+        moves, effects, pivots, gain = so_far
         move = xp.rows(moves, k, 1)[0]
         effect = xp.rows(effects, k, 1)[0]
         products = matvec(effects, effect) + matvec(moves, matvec(extra, move))
         pivot = xp.sqrt(products[k])
         shares = xp.where((places > k) & is_free[k] & (pivot > least[k]), products / products[k], 0)
-        return moves - outer(shares, move), effects - outer(shares, effect), xp.where(places[:n] == k, pivot, pivots)
+        pivots = xp.where(places[:n] == k, pivot, pivots)
+        return moves - outer(shares, move), effects - outer(shares, effect), pivots, gain + shares[n] * products[n]
 
-    moves, _, pivots = xp.fori_loop(0, n, eliminate, xp.placed_like(start, (moves, effects, xp.zeros_like(start))))
+    first = moves, effects, xp.zeros_like(start), xp.zeros((), start.dtype)
+    moves, _, pivots, gain = xp.fori_loop(0, n, eliminate, xp.placed_like(start, first))
     is_kept = is_free & (pivots > least)
-    return Solution(moves[n], moves[:n] / xp.where(is_kept, pivots, 1)[:, None], pivots, is_kept)
+    return Solution(moves[n], moves[:n] / xp.where(is_kept, pivots, 1)[:, None], pivots, is_kept, gain)
 
 
 def gain_of(factor: Factor, S: Array, z: Array) -> Array:
@@ -98,7 +101,7 @@ def step_in(factor: Factor, region: Region, S: Array, uses_S: Array, least_pivot
         damping = xp.where(is_diagonal, (xp.sqrt(search.damping) * region.weights)[None, :] ** 2, 0)
         found = solved(factor, used_S + damping, xp.where(is_free, 0, step.z), is_free, least_pivot)
 
-        is_doubtful = any_of(is_free & ~found.is_kept) | ~(gain_of(factor, used_S, found.z) > small_gain)
+        is_doubtful = any_of(is_free & ~found.is_kept) | ~(found.gain > small_gain)
         drops_S = search.is_first & step.uses_S & is_doubtful
         scaled = region.weights * found.z
         length = norm(scaled)
@@ -124,7 +127,7 @@ def step_in(factor: Factor, region: Region, S: Array, uses_S: Array, least_pivot
     def if_open(_: Array, search: _Search) -> _Search:
         return xp.if_any(search.is_open, lambda search: xp.select(search.is_open, one_round(search), search), search)
 
-    blank = Solution(zeros, xp.zeros_like(factor.U), zeros, zeros != 0)
+    blank = Solution(zeros, xp.zeros_like(factor.U), zeros, zeros != 0, gain=xp.zeros((), zeros.dtype))
     first = _Search(
         Step(zeros, xp.bool_(False), uses_S, zeros, blank), xp.zeros((), zeros.dtype), xp.bool_(True), xp.bool_(True)
     )

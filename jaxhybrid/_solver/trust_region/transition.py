@@ -15,11 +15,15 @@ from jaxhybrid._solver.trust_region.state import Linearised, Proposal, Purpose, 
 from jaxhybrid._solver.trust_region.subproblem import Region, Solution, gain_of, step_in
 from jaxhybrid._util.checks import has_room
 
+# Towards a bound on which the residuals or their slopes are not finite, a step goes this share of the way.
+_SHY_REACH = 0.999
+
 
 def initial_state(x: Array, aux: Any, limits: tuple[Array, Array] | None) -> SquaresState:
     """The state that asks for its first evaluation, at x."""
     zeros = xp.zeros_like(x)
     zero = xp.zeros((), x.dtype)
+    no = xp.bool_(False)
     unknown = xp.full((), inf, x.dtype)
     bounds = None if limits is None else (zeros + limits[0], zeros + limits[1])
     x = x if bounds is None else xp.minimum(xp.maximum(x, bounds[0]), bounds[1])
@@ -31,7 +35,7 @@ def initial_state(x: Array, aux: Any, limits: tuple[Array, Array] | None) -> Squ
         home=point,
         point=point,
         course=course.fresh(point),
-        proposal=Proposal(x, xp.int32(Purpose.START), zero, zero, xp.bool_(False), xp.bool_(False)),
+        proposal=Proposal(x, xp.int32(Purpose.START), zero, zero, is_damped=no, uses_S=no, has_just_moved=no),
         sides=opinion.none(x),
         x0=x,
         size0=unknown,
@@ -39,12 +43,13 @@ def initial_state(x: Array, aux: Any, limits: tuple[Array, Array] | None) -> Squ
         best_pivots=zeros,
         reason=xp.int32(Reason.UNKNOWN),
         remaining=zero,
-        asymptote=xp.bool_(False),
+        asymptote=no,
         nit=xp.int32(0),
         nfev=xp.int32(0),
         status=xp.code(bounds is not None and any_of(~has_room(*bounds)), Status.INVALID_BOUNDS, Status.RUNNING),
         format=xp.int32(FORMAT),
         bounds=bounds,
+        is_shy=zeros != 0,
     )
 
 
@@ -59,9 +64,12 @@ def advance(
     state = _with_iterate(settings, state, has_moved, aux)
     state, newton, gain = _with_next_step(settings, state, has_moved)
 
-    is_stuck = ~any_of(state.proposal.x != state.point.x) | ~new.factor.is_finite & ~has_moved & _is_start(before)
-    end = verdict.ending(settings, state, newton, gain, is_stuck)
-    state = _after_ending(settings, state, newton, end)
+    is_spent = state.is_away & (state.nfev >= state.sides.budget)
+    may_end = state.running & (is_spent | verdict.may_end(settings, state, gain))
+    state = xp.when(may_end, lambda state: _after_ending(settings, state, newton, gain, is_spent), state)
+    if settings.stopping.gtol is not None:
+        status = xp.code(projected_norm(state) <= settings.stopping.gtol, Status.CONVERGED, state.status)
+        state = state._replace(status=status, reason=xp.int32(Reason.GTOL))
     return within_budget(settings, _with_start_checked(before, state, new))
 
 
@@ -72,14 +80,17 @@ def _is_start(state: SquaresState) -> Array:
 def _with_evaluation(settings: Settings, state: SquaresState, new: Linearised) -> tuple[SquaresState, Array]:
     """The state at the new point if that is taken, and whether it is."""
     old = state.point
-    trial = course.judged(settings.eps, old, new, state.proposal)
+    trial = course.judged(settings, old, new, state.proposal)
     trial = trial._replace(is_accepted=trial.is_accepted & (state.is_away | (new.size <= state.size0)))
     is_start = _is_start(state)
-    going_on = course.after_trial(settings.eps, state.course, old, new, state.proposal, trial)
+    going_on = course.after_trial(settings, state.course, old, new, state.proposal, trial)
     fresh = course.fresh(new)
     is_taken = xp.where(is_start, new.factor.is_finite | (state.nfev == 1), trial.is_accepted)
     # A side whose start is not finite ends at once, and is not level.
     point = xp.select(is_taken, new, old._replace(size=xp.where(is_start, inf, old.size)))
+    if state.bounds is not None:
+        has_met_bound = ((new.x <= state.bounds[0]) | (new.x >= state.bounds[1])) & (new.x != old.x)
+        state = state._replace(is_shy=state.is_shy | (has_met_bound & ~new.factor.is_finite))
     return state._replace(point=point, course=xp.select(is_start, fresh, going_on)), is_taken
 
 
@@ -125,15 +136,17 @@ def _with_next_step(settings: Settings, state: SquaresState, has_moved: Array) -
     S = outer(weights, weights) * known.S
     box = None
     if state.bounds is not None:
-        lower, upper = ((bound - point.x) / xp.where(is_used, units, 1) for bound in state.bounds)
+        reach = xp.where(state.is_shy, _SHY_REACH, xp.zeros_like(units) + 1) / xp.where(is_used, units, 1)
+        lower, upper = ((bound - point.x) * reach for bound in state.bounds)
         box = lower, upper
     region = Region(weights, known.radius / factor.length, box, is_free=is_used & ~state.is_held(point))
-    step = step_in(factor, region, S, known.uses_S, settings.least_pivot, verdict.small_gain(settings))
+    step = step_in(factor, region, S, known.uses_S, settings.least_pivot, verdict.negligible_gain(settings, state))
 
     z = step.z
     x = point.x + units * z
     if state.bounds is not None:
-        x = xp.where(step.on_bound < 0, state.bounds[0], xp.where(step.on_bound > 0, state.bounds[1], state.clipped(x)))
+        lands = (step.on_bound != 0) & ~state.is_shy
+        x = xp.where(lands, xp.where(step.on_bound < 0, *state.bounds), state.clipped(x))
     if settings.stopping.max_step is not None:
         share = at_most((settings.stopping.max_step - norm(point.x - state.x)) / norm(x - point.x), 1)
         z = share * z
@@ -141,13 +154,14 @@ def _with_next_step(settings: Settings, state: SquaresState, has_moved: Array) -
 
     used_S = xp.where(step.uses_S, S, 0)
     share_of_f = (factor.length / point.size) ** 2
-    newton_gain = share_of_f * gain_of(factor, used_S, step.newton.z)
+    newton_gain = share_of_f * step.newton.gain
     proposal = Proposal(
         x,
         purpose=xp.int32(Purpose.TRIAL),
         gain=share_of_f * gain_of(factor, used_S, z),
         last_gain=xp.where(_is_start(state), inf, state.proposal.gain),
         is_damped=step.is_damped,
+        uses_S=step.uses_S,
         has_just_moved=has_moved,
     )
     has_halved = 2 * newton_gain < known.least_gain
@@ -164,24 +178,24 @@ def _with_next_step(settings: Settings, state: SquaresState, has_moved: Array) -
     return state, step.newton, newton_gain
 
 
-def _after_ending(settings: Settings, state: SquaresState, newton: Solution, end: verdict.Ending) -> SquaresState:
-    """End the run, unless it needs a second opinion. If a side's solve has ended, go on to the next."""
-    gtol = settings.stopping.gtol
-    if gtol is not None:
+def _after_ending(
+    settings: Settings, state: SquaresState, newton: Solution, gain: Array, is_spent: Array
+) -> SquaresState:
+    """If the solve has ended, so does the run, unless it needs a second opinion. After a side, go on to the next."""
+    end = verdict.ending(settings, state, newton, gain)
+    if settings.stopping.gtol is not None:
         failure = xp.code(Reason.is_failure(end.reason), Status.NO_PROGRESS, Status.PRECISION)
-        status = xp.code(end.has_ended & state.running, failure, state.status)
-        status = xp.code(projected_norm(state) <= gtol, Status.CONVERGED, status)
-        return state._replace(status=status, reason=xp.int32(Reason.GTOL))
+        return state._replace(status=xp.code(end.has_ended, failure, state.status))
 
-    def at_end(state: SquaresState) -> SquaresState:
-        judged = state._replace(reason=end.reason, asymptote=end.strides_out)
-        asking = xp.select(state.is_away, opinion.after_side(settings, state), opinion.begun(settings, judged, newton))
-        status = xp.code(end.reason == int(Reason.BLURRED), Status.PRECISION, Status.CONVERGED)
-        asks = state.is_away | opinion.is_doubtful(state, newton, end)
-        return xp.select(asks, opinion.next_side(settings, asking), judged._replace(status=status))
+    judged = state._replace(reason=end.reason, asymptote=end.strides_out)
+    status = xp.code(end.reason == int(Reason.BLURRED), Status.PRECISION, Status.CONVERGED)
+    asks = (end.has_ended | is_spent) & (state.is_away | opinion.is_doubtful(settings, state, newton, end))
 
-    has_ended = end.has_ended | (state.is_away & (state.nfev >= state.sides.budget))
-    return xp.when(has_ended & state.running, at_end, state)
+    def asking(_: SquaresState) -> SquaresState:
+        begun = opinion.begun(settings, judged, newton)
+        return opinion.next_side(settings, xp.select(state.is_away, opinion.after_side(settings, state), begun))
+
+    return xp.when(asks, asking, xp.select(end.has_ended, judged._replace(status=status), state))
 
 
 def projected_norm(state: SquaresState) -> Array:
