@@ -26,6 +26,7 @@ from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.limits import limits_of, with_fixed_entries
 from jaxhybrid._tracing.objective import Objective
+from jaxhybrid._tracing.squares import ForJacobian
 from jaxhybrid._tracing.trace import trace
 from jaxhybrid._util.checks import refuse_beyond_memory
 from jaxhybrid._util.transfers import on_device_of, on_host
@@ -38,8 +39,6 @@ DEFAULT_METHOD = "bfgs-cg"
 # A Jacobian costs n evaluations, and a step 4n³ operations several times over. With more unknowns than this, the
 # quasi-Newton solver is done sooner although it takes more passes.
 _MOST_FOR_TRUST_REGION = 100
-# An option for the package's own use, which overrides that choice.
-WITH_JACOBIAN = "_with_jacobian"
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -67,14 +66,13 @@ def prepare_call(
     must hold an H at the same time, and `starts` are the leaves of all its lanes.
     """
     rest: dict[str, Any] = dict(options)
-    jacobian = rest.pop(WITH_JACOBIAN, None)
     refuse_unknown(rest)
     convention = Convention(**{name: rest.pop(name) for name in Convention.__annotations__ if name in rest})
     preconditioner = rest.pop("preconditioner", None)
     inexact_derivatives = rest.pop("inexact_derivatives", False)
     if not isinstance(inexact_derivatives, bool | np.bool_):
         raise TypeError(f"`inexact_derivatives` must be True or False, not {inexact_derivatives!r}.")
-    wants_jacobian = _suits_trust_region(layout, x, options) if jacobian is None else jacobian
+    wants_jacobian = isinstance(fun, ForJacobian) or _suits_trust_region(layout, x, options)
 
     def traced(x: Sequence[Any]) -> tuple[Objective, list[Any]]:
         return trace(fun, layout, x, args, convention, preconditioner=preconditioner, wants_jacobian=wants_jacobian)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhybrid._api.call import Recording, as_args, prepare_call
+from jaxhybrid._api.call import DEFAULT_METHOD, Recording, as_args, prepare_call
 from jaxhybrid._api.options import Options
 from jaxhybrid._drivers import eager
 from jaxhybrid._drivers.loop import Inputs, Loop
@@ -44,7 +44,8 @@ def init(
     checkpoint. `step` and `minimize` take such a state as they take any other.
     """
     check_format(format)
-    options["method"] = as_in_format(resolve(options.get("method", "bfgs-cg")), format)
+    if format not in (None, FORMAT):
+        options["method"] = as_in_format(resolve(options.get("method", DEFAULT_METHOD)), format)
     layout, x = Layout.of(x0, "x0", fixed=options.get("fixed"))
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options, hess_inv0=hess_inv0)
     return in_format(_advance(layout, loop, inputs, 0, jit), format)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhybrid._api.call import WITH_JACOBIAN
 from jaxhybrid._api.covariance_result import Covariance
 from jaxhybrid._api.minimize import minimize
 from jaxhybrid._api.multistart import multistart
@@ -22,7 +21,7 @@ from jaxhybrid._fitting.lanes import as_starts, axes_of, for_each_fit, names_in,
 from jaxhybrid._fitting.result import ByIdentity, Fit
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import Layout
-from jaxhybrid._tracing.squares import LossName, SumOfSquares
+from jaxhybrid._tracing.squares import ForJacobian, LossName, SumOfSquares
 from jaxhybrid._util.transfers import on_device_of, on_host
 from jaxhybrid._util.trees import has_tracer, is_traced
 from jaxhybrid.curvature._gauss_newton import Roots
@@ -124,8 +123,8 @@ def with_errors(
 
 def _linearised(misfit: Misfit, res: Result, data: Data, batched: frozenset[str], options: dict[str, Any]) -> Result:
     """One evaluation of the plain residuals and their Jacobian at the estimates, as a run of the trust region."""
-    options = {name: options[name] for name in _FOR_THE_ERRORS if name in options} | {WITH_JACOBIAN: True, "maxfev": 1}
-    found = _solved(SumOfSquares(misfit), res.x, data, batched, options)
+    options = {name: options[name] for name in _FOR_THE_ERRORS if name in options} | {"maxfev": 1}
+    found = _solved(ForJacobian(misfit), res.x, data, batched, options)
     if found.hess_inv is None or not isinstance(found.hess_inv.stored, Roots):
         raise ValueError(
             "The errors of a fit need the model's Jacobian, but that has no forward mode or does not fit in memory. "

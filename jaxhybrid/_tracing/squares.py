@@ -117,6 +117,11 @@ class SumOfSquares:
         return objective
 
 
+@jax.tree_util.register_pytree_node_class
+class ForJacobian(SumOfSquares):
+    """A sum of squares that is evaluated for the sake of its Jacobian, and so gets one with any number of unknowns."""
+
+
 def _flat_leaves(tree: Any) -> list[Array]:
     leaves = jax.tree.leaves(tree)
     if not all(is_array(leaf) or is_number(leaf) for leaf in leaves):

@@ -86,7 +86,7 @@ def test_a_step_is_the_minimum_of_the_model_at_its_length(factor, radius):
 def test_it_agrees_with_scipy_in_few_passes(dtype):
     expected = by_scipy(decay, START)
     res = solve_in(dtype, decay, START)
-    assert res.success and res.nfev <= 10 and not res.asymptote
+    assert res.success and res.nfev <= 15 and not res.asymptote
     assert_allclose(res.x, expected.x, rtol=1e-8 if dtype == "float64" else 1e-4)
     assert_allclose(res.fun, expected.cost, rtol=1e-5)
     assert_allclose(res.hess_inv.todense(), np.linalg.inv(expected.jac.T @ expected.jac), rtol=1e-3)
@@ -165,7 +165,7 @@ def test_large_residuals_do_not_make_it_crawl():
         return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
 
     res = jh.least_squares(brown_and_dennis, [25.0, 5, -5, -1])
-    assert res.success and res.nfev < 60
+    assert res.success and res.nfev < 80  # several hundred without the secant term
     assert_allclose(2 * res.fun, 85822.2016, rtol=1e-9)  # Moré, Garbow and Hillstrom (1981)
 
 

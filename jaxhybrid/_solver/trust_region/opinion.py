@@ -77,9 +77,17 @@ def level_share(settings: Settings, point: Linearised) -> Array:
     return share if settings.stopping.rtol is None else share + settings.stopping.rtol
 
 
+def responses(state: SquaresState, point: Linearised) -> Array:
+    """By what share of their length the residuals would change, if each unknown moved by its size."""
+    return point.factor.norms / point.factor.length * xp.maximum(abs(point.x), first_sizes(state.x0))
+
+
 def is_unfelt(state: SquaresState, point: Linearised) -> Array:
-    sizes = xp.maximum(abs(point.x), first_sizes(state.x0))
-    return (point.factor.norms / point.factor.length * sizes < _UNFELT) & ~state.is_held(point)
+    return (responses(state, point) < _UNFELT) & ~state.is_held(point)
+
+
+def _was_never_felt(state: SquaresState) -> Array:
+    return is_unfelt(state, state.home) & (state.best_responses < _UNFELT)
 
 
 def faded_pivots(state: SquaresState) -> Array:
@@ -95,10 +103,10 @@ def begun(settings: Settings, state: SquaresState, newton: Solution) -> SquaresS
     sizes = xp.maximum(abs(x), at_most(reach, first_sizes(state.x0)))
     move = scattered(x) * at_most(_BOLDEST * reach, MOVE * sizes)
     has_left = abs(x - state.x0) > MOVE * abs(state.x0)
-    is_lost = is_unfelt(state, point) & has_left
+    is_lost = is_unfelt(state, point) & has_left & ~_was_never_felt(state)
     move = xp.where(is_lost, state.x0 - x + MOVE * scattered(x) * at_most(abs(x), first_sizes(state.x0)), move)
     # On a plateau, as for a peak far outside its data, the best guess is that the start was too large.
-    move = xp.where(is_unfelt(state, point) & ~has_left & (abs(x) > 0), (_FROM_PLATEAU - 1) * x, move)
+    move = xp.where(is_unfelt(state, point) & ~is_lost & (state.x0 != 0), _FROM_PLATEAU * state.x0 - x, move)
     is_free = ~state.is_held(point)
     runs_away = any_of(is_free & (newton.pivots < faded_pivots(state))) & any_of(
         abs(x) > _GROWN * first_sizes(state.x0)
@@ -136,8 +144,8 @@ def next_side(settings: Settings, state: SquaresState) -> SquaresState:
     sides = state.sides
     home = state.home
     side = sides.side + 1
-    outwards = xp.where(sides.is_lost, MOVE * home.x, -sides.move)
-    move = xp.where(side == 0, sides.move, outwards)
+    outwards = MOVE * xp.sign(home.x) * xp.maximum(abs(home.x), abs(state.x0))
+    move = xp.where(side == 0, sides.move, xp.where(sides.is_lost, outwards, -sides.move))
     if settings.stopping.max_step is not None:
         move = move * at_most(settings.stopping.max_step / 2 / norm(move), 1)
     budget = state.nfev + _BUDGET_PER_EVALUATION * sides.began + _LEAST_BUDGET
@@ -163,5 +171,6 @@ def _final_reason(state: SquaresState) -> Array:
     has_slope = abs(home.factor.cosines) > _SLOPE_OF_PLATEAU
     is_in_doubt = has_slope & Reason.is_failure(state.reason)
     is_on_plateau = any_of(unfelt & is_in_doubt & ~state.sides.is_lost) & ~state.asymptote
+    has_vanished = any_of(_was_never_felt(state) & (state.best_responses > 0) & (home.factor.norms == 0))
     responds_to_nothing = (largest(home.factor.norms) == 0) & (state.nit == 0) & any_of(unfelt)
-    return xp.code(is_on_plateau | responds_to_nothing, Reason.FLAT, reason)
+    return xp.code(is_on_plateau | has_vanished | responds_to_nothing, Reason.FLAT, reason)

@@ -96,6 +96,7 @@ class SquaresState(NamedTuple):
     size0: Array
     lowest: Array  # the least `size` at which a second opinion was asked for or followed
     best_pivots: Array  # how independent of the earlier ones each column of J has been at most
+    best_responses: Array  # the largest so far of `opinion.responses`
     reason: Array
     remaining: Array  # the share of f that Gauss-Newton's step promises at the last iterate
     asymptote: Array

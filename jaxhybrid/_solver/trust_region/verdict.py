@@ -115,9 +115,8 @@ def ending(settings: Settings, state: SquaresState, newton: Solution, gain: Arra
         spread = xp.sqrt(xp.sum(xp.where(newton.is_kept[:, None], newton.directions, 0) ** 2, axis=0))
         is_mostly_rounding = rounding_of_r(settings, point) > _MOSTLY_ROUNDING
         is_blurred = any_of(rounding_of_r(settings, point) * spread > _MOST_BLUR * sizes)
-        reason = xp.code(
-            is_mostly_rounding & is_blurred & ~is_zero & ~Reason.is_failure(reason), Reason.BLURRED, reason
-        )
+        is_as_near_as_can_be = (is_rounding | ~Reason.is_failure(reason)) & ~may_hide_valley(state, newton)
+        reason = xp.code(is_as_near_as_can_be & is_mostly_rounding & is_blurred & ~is_zero, Reason.BLURRED, reason)
     strides_out = is_zero & (point.size > 0) & any_of((newton.z * x > 0) & (abs(newton.z) > _STRIDE * abs(x)))
     if settings.stopping.gtol is not None:  # which alone ends a run well
         return Ending(is_stalled, reason, is_exact, strides_out)
