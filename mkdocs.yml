@@ -17,6 +17,7 @@ nav:
   - Home: index.md
   - Guide:
       - guide/first-fit.md
+      - guide/curve-fits.md
       - guide/errors.md
       - guide/bounds.md
       - guide/batches.md
@@ -32,6 +33,7 @@ nav:
       - appendix/devices.md
       - appendix/interop.md
       - appendix/stopping.md
+      - appendix/least-squares.md
       - appendix/methods.md
       - appendix/replication.md
       - appendix/tables.md

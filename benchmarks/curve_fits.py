@@ -21,7 +21,7 @@ from benchmarks.models.batched_fits import CURVES, Curve
 from benchmarks.scaling import peak_bytes
 from benchmarks.speed import compiled_job, race, warmed_job
 
-LANES = 20_000
+LANES = 50_000
 LANES_FOR_SCIPY = 500
 # A fit is right if its sum of squares, in float64, is within this share of the lowest that any solver found.
 RIGHT = 1e-4
@@ -73,7 +73,7 @@ def _batch(curve: Curve) -> tuple[list[str], float, float]:
             break
     ways = jax.vmap(one), functools.partial(lax.map, one), functools.partial(lax.map, one, batch_size=BLOCK)
     jobs = {"ours": ours, "SciPy": functools.partial(_with_scipy, curve, Y[:LANES_FOR_SCIPY])}
-    seconds, _ = race(jobs | {f"optimistix {i}": compiled_job(way, on_device) for i, way in enumerate(ways)}, 7)
+    seconds, _ = race(jobs | {f"optimistix {i}": compiled_job(way, on_device) for i, way in enumerate(ways)}, ROUNDS)
 
     own = seconds.pop("ours") / LANES
     of_scipy = seconds.pop("SciPy") / LANES_FOR_SCIPY
@@ -141,7 +141,10 @@ def main() -> Iterator[Figures]:
         for name in CURVES
     ]
     ours, theirs = np.exp(np.mean(np.log(seconds), axis=0))
-    first = f"In a new process, one such fit with its errors takes {ours:.2f} s: {theirs / ours:.1f} times sooner than optimistix's."
+    first = (
+        f"In a new process, one such fit with its errors takes {ours:.2f} s, "
+        f"which is {theirs / ours:.1f} times sooner than optimistix's."
+    )
     memory = (
         f"One fit of {POINTS:,} points with 8 unknowns takes {in_new_process(_memory_of_large_fit):.0f} times "
         "the memory of its data, at its peak."

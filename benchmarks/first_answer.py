@@ -127,7 +127,8 @@ def tutorial() -> str:
     def seconds() -> float:
         return float(subprocess.check_output([sys.executable, "-c", _TUTORIAL], cwd=Path(__file__).parent.parent))
 
-    return f"The guide's first fit and its standard errors take {np.median([seconds() for _ in range(ROUNDS)]):.2f} s."
+    median = np.median([seconds() for _ in range(ROUNDS)])
+    return f"The guide's fit of a likelihood and its standard errors take {median:.2f} s."
 
 
 def main() -> Iterator[Figures]:

@@ -20,6 +20,7 @@ from benchmarks.figures import Figures, Table
 from benchmarks.gpu_jobs import Job
 
 OURS = "jaxhybrid"
+_LEVENBERG_MARQUARDT = "optimistix Levenberg-Marquardt"
 # No new work begins after this many seconds, which leaves a minute and a half of the eight for what has begun.
 _LAST_START = 390
 # Each time is the median of this many runs, or of fewer once they have taken this many seconds.
@@ -65,10 +66,14 @@ def _checked(lanes: int) -> Table:
 def _peers(job: Job) -> list[str]:
     """Those that are installed."""
     names = ["optax L-BFGS", "optimistix BFGS" if job.is_batch else "optimistix L-BFGS"]
+    if job.model is not None:
+        names = [_LEVENBERG_MARQUARDT]
     return [name for name in names if importlib.util.find_spec(name.split()[0])]
 
 
 def _ours(job: Job) -> Solve:
+    if job.model is not None:
+        return lambda starts, data: jh.fit(job.model, starts, gpu_jobs.PIXELS, data, batched=("p0", "y")).x
     if job.is_batch:
         return lambda starts, data: jh.multistart(job.fun, starts, (data,), args_axes=0).runs.x
     return lambda start, data: jh.minimize(job.fun, start, (data,)).x
@@ -76,6 +81,10 @@ def _ours(job: Job) -> Solve:
 
 def _theirs(name: str, job: Job, budget: int) -> Solve:
     def solve(start: Array, data: Array) -> Array:
+        if job.model is not None:
+            return peers.levenberg_marquardt(
+                lambda p: job.model(p, gpu_jobs.PIXELS) - data, start, budget // start.size
+            )
         return peers.COMPILED[name](lambda x: job.fun(x, data), start, 0.0, budget)[0]
 
     return jax.vmap(solve) if job.is_batch else solve
@@ -123,11 +132,12 @@ def _timings(jobs: list[Job], deadline: float) -> Iterator[tuple[str, str, Timin
 
 def _times(jobs: list[Job], deadline: float) -> Table:
     found = {(title, solver): timing for title, solver, timing in _timings(jobs, deadline)}
+    curve_fits = {job.title for job in jobs if job.model is not None}
     solvers = sorted({solver for _, solver in found})
 
     def cell(title: str, solver: str) -> str:
         if (title, solver) not in found:
-            return "out of time"
+            return "" if solver.startswith("optax") and title in curve_fits else "out of time"
         timing = found[title, solver]
         return "failed" if timing is None else f"{1e3 * timing.seconds:,.1f} ({timing.solved:.1%})"
 

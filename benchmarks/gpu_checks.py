@@ -90,6 +90,15 @@ def _covariance(fits: Fits) -> Finding:
     return Finding(runs.success, matrices, np.broadcast_to(fits.pseudoinverse @ fits.pseudoinverse.T, matrices.shape))
 
 
+def _curve_fits(fits: Fits) -> Finding:
+    start = np.zeros(_COLUMNS, np.float32)
+    found = jh.fit(lambda w, design: design @ w, start, fits.design, fits.outcomes, 1.0, True, batched="y", jit=True)
+    errors = np.broadcast_to(np.linalg.norm(fits.pseudoinverse, axis=1), fits.solutions.shape)
+    return Finding(
+        found.success, np.stack([found.x, found.stderr / errors]), np.stack([fits.solutions, np.ones_like(errors)])
+    )
+
+
 def _time_limit(fits: Fits) -> Finding:
     in_time = fits.solved(max_time=600.0)
     cut_short = fits.solved(max_time=0.0, gtol=0.0)
@@ -125,6 +134,7 @@ CHECKS: dict[str, Callable[[Fits], Finding]] = {
     "Bounds": _bounds,
     "Derivatives": _derivatives,
     "`covariance`": _covariance,
+    "`fit`, with its errors": _curve_fits,
     "`max_time`": _time_limit,
     "A callback": _callback,
     "`basinhopping`": _hopping,

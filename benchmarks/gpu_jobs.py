@@ -1,20 +1,24 @@
 """The work that is timed on a GPU, each with a judge that computes in float64 and knows no solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 from jax import Array
 
 from benchmarks import spots
+from benchmarks.models.batched_fits import spot
 
 # An answer is right if its f exceeds the least by no more than this share.
 _EXCESS = 1e-4
 # The first lanes of a batch stand for the rest, which are drawn alike.
 _JUDGED = 1000
 _SMOOTHING = 25.0
+PIXELS = np.mgrid[:5, :5].reshape(2, -1).astype(np.float32)
 
 
 class Job(NamedTuple):
@@ -23,6 +27,7 @@ class Job(NamedTuple):
     start: np.ndarray
     data: np.ndarray
     share_solved: Callable[[Any], float]
+    model: Callable[[Array, Array], Array] | None = None  # of x and `PIXELS`, if the job is to be a curve fit
 
     @property
     def is_batch(self) -> bool:
@@ -30,14 +35,12 @@ class Job(NamedTuple):
 
 
 def batches(counts: tuple[int, ...]) -> list[Job]:
-    """Bright Gaussian spots. Each batch begins with the same lanes."""
+    """Bright Gaussian spots, as scalar objectives and as curve fits. Each batch begins with the same lanes."""
     _, starts, pixels = spots.draw(max(counts), spots.BRIGHT)
     judged = min(_JUDGED, *counts)
-    rows, columns = (axis.ravel() for axis in np.mgrid[:5, :5])
 
     def residuals(p: np.ndarray, lane: int) -> np.ndarray:
-        distances = (rows - p[1]) ** 2 + (columns - p[2]) ** 2
-        return p[0] * np.exp(-distances / (2 * p[3] ** 2)) + p[4] - pixels[lane]
+        return spot(np, p, PIXELS.astype(float)) - pixels[lane]
 
     fits = (scipy.optimize.least_squares(residuals, starts[i].astype(float), args=(i,)) for i in range(judged))
     least = np.array([2 * fit.cost for fit in fits])
@@ -47,7 +50,11 @@ def batches(counts: tuple[int, ...]) -> list[Job]:
             values = [np.sum(residuals(p, lane) ** 2) for lane, p in enumerate(np.asarray(x[:judged], float))]
         return float(np.mean(np.array(values) <= (1 + _EXCESS) * least))
 
-    return [Job(f"{count:,} spots", spots.squares, starts[:count], pixels[:count], share_solved) for count in counts]
+    return [
+        Job(f"{count:,} {title}", spots.squares, starts[:count], pixels[:count], share_solved, model)
+        for title, model in (("spots", None), ("curve fits", functools.partial(spot, jnp)))
+        for count in counts
+    ]
 
 
 def _roughness(x: Any, signal: Any) -> Any:

@@ -65,6 +65,14 @@ def _optimistix(name: str, fun: Fun, x0: Array, gtol: float, budget: int) -> Ans
     return found.value, found.state.num_accepted_steps - 1, found.stats["num_steps"]
 
 
+def levenberg_marquardt(residuals: Callable[[Array], Array], x0: Array, jacobians: int) -> Array:
+    """That of optimistix, for this many steps."""
+    import optimistix as optx
+
+    solver = optx.LevenbergMarquardt(0.0, 0.0)
+    return optx.least_squares(lambda x, _: residuals(x), solver, x0, max_steps=jacobians, throw=False).value
+
+
 def jax_scipy(fun: Fun, x0: Array, gtol: float, budget: int) -> Answer:
     """It has no limit on evaluations, so `budget` limits its iterations."""
     res = jax.scipy.optimize.minimize(fun, x0, method="BFGS", options={"gtol": gtol, "norm": 2, "maxiter": budget})

@@ -36,6 +36,7 @@ TIMING = ("first-answer", "switch", "compilation", "lockstep", "speed", "scaling
 TIMING += ("bounded", "global-speed", "atoms", "pinn", "spots", "layer", "curve-fits", "gpu")
 OF_SPEED = ("batches", "single", "dense", "limited")
 ON_CUTEST = ("cutest", "honesty", "ablation")
+ON_NIST = ("nist", "least-squares")
 # A benchmark is `main` of the module of its name, except for these.
 _ELSEWHERE = {
     "global": ("global_search", "main"),
@@ -57,10 +58,10 @@ def _measure(name: str, options: argparse.Namespace) -> Iterable[Figures]:
     benchmark = getattr(importlib.import_module(f"benchmarks.{home}"), function)
     if name in OF_SPEED:
         return benchmark((name,))
-    if name == "nist" and options.nist:
+    if name in ON_NIST and options.nist:
         return benchmark(options.nist)
-    if name == "nist":
-        print("Skipping nist, which needs --nist.")
+    if name in ON_NIST:
+        print(f"Skipping {name}, which needs --nist.")
         return []
     if name not in ON_CUTEST:
         return benchmark()
@@ -84,7 +85,7 @@ def run(name: str, options: argparse.Namespace) -> Report:
     """One that fails does not stop the others, and keeps what it had found until then."""
     is_other_set = name in ON_CUTEST and options.cutest.resolve() != _CUTEST.resolve()
     command = f"python -m benchmarks {name}"
-    if name == "nist":
+    if name in ON_NIST:
         command += " --nist FOLDER"
     if is_other_set:
         command += f" --cutest {options.cutest}"

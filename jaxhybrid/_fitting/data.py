@@ -143,8 +143,9 @@ def _with_errors(data: Data, sigma: Any, shape: tuple[int, ...], is_batched: boo
     library = library_for(sigma)
     sizes = library.diagonal(sigma, axis1=-2, axis2=-1) if is_matrix else sigma
     if library is np and not np.all(np.asarray(sizes) > 0):
+        culprit = _first(~(np.asarray(sizes) > 0), "its diagonal" if is_matrix else "it")
         raise ValueError(
-            f"`sigma` must be positive, but {_first(~(np.asarray(sizes) > 0), 'its diagonal' if is_matrix else 'it')} is "
+            f"`sigma` must be positive, but {culprit} is "
             "zero, negative or NaN. To leave a point out, give it a `sigma` of inf."
         )
     if not is_matrix:

@@ -44,7 +44,7 @@ def matrix_and_deviations(library: Any, spread: Spread, is_held: Any) -> tuple[A
 def robust_scatter(residuals: Array, is_used: Array, estimated: Array, loss: str, scale: Any) -> Array:
     """What stands for the scatter of one fit's residuals under a robust loss: Huber's formula (1981, section 7.6).
 
-    With ψ the slope of the loss, and m points, it is K √(Σψ² / (m − n)) / mean(ψ′), where K corrects for a small sample.
+    With ψ the slope of the loss, and m points, it is K √(Σψ² / (m − n)) / mean(ψ′), where K corrects for a small m.
     """
     z = abs(residuals / scale) ** 2
     _, slopes, curvatures = ROBUST_LOSSES[loss](z)

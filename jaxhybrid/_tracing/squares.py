@@ -19,7 +19,7 @@ _LEAST_CURVATURE = 0.2
 
 
 class Loss(NamedTuple):
-    """ρ(z) of a residual whose square is z, in units of the loss's scale; and the first two derivatives of ρ(r²) / 2."""
+    """ρ(z) of a residual whose square is z, in units of the loss's scale; and two derivatives of ρ(r²) / 2."""
 
     value: Array
     slope: Array  # divided by r

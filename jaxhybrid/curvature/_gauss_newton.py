@@ -11,7 +11,7 @@ from jaxhybrid.curvature._model import Curvature
 
 @stored
 class Roots(NamedTuple):
-    """H = determinedᵀ determined. Each row is a direction along which the residuals change at the rate 1, or is zero."""
+    """H = determinedᵀ determined. Each row is zero, or a direction along which the residuals change at rate 1."""
 
     determined: Array
     lacking: Array  # directions along which they hardly change, so that H would be infinite

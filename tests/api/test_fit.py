@@ -176,7 +176,9 @@ def test_errors_under_a_robust_loss_cover_the_truth_as_they_should(loss):
     truth = np.array([2, 0.7, 0.5])
     noise = rng.normal(size=(2000, 40)) * np.where(rng.random((2000, 40)) < 0.1, 20, 1)
     with jax.enable_x64(False):
-        fits = jh.fit(decay, P0, T, np.asarray(decay(truth, T)) + SIGMA * noise, SIGMA, batched="y", loss=loss, loss_scale=1.5)
+        fits = jh.fit(
+            decay, P0, T, np.asarray(decay(truth, T)) + SIGMA * noise, SIGMA, batched="y", loss=loss, loss_scale=1.5
+        )
     assert fits.success.mean() > 0.998
     assert_allclose(np.mean(abs(np.asarray(fits.x) - truth) < 1.96 * fits.stderr, axis=0), 0.95, atol=0.03)
 

@@ -144,6 +144,14 @@ def test_spots(picture):
 
 
 @pytest.mark.slow
+def test_lifetime_map(picture):
+    with jax.enable_x64(False):
+        truth, fits = example("lifetime_map").main(picture, side=32)
+    deviations = (fits.x["lifetime"] - truth) / fits.stderr["lifetime"]
+    assert fits.success.all() and abs(deviations.mean()) < 0.15 and 0.9 < deviations.std() < 1.15
+
+
+@pytest.mark.slow
 def test_heat_sources(picture):
     """The problem is linear, so SciPy's conjugate gradients give its answer."""
     heat = example("heat_sources")

@@ -29,7 +29,7 @@ def test_it_checks_and_times_without_a_missing_peer_and_leaves_the_manual_alone(
     found = rows(figures)
     assert all(found[name][0] == "100%" for name in gpu_checks.CHECKS)
     for solver in ("jaxhybrid", "jaxhybrid, `WHILE`", "optimistix", "optimistix, `WHILE`"):
-        assert len(found[solver]) == 2 and all(re.fullmatch(r"[\d.,]+ \(\d+\.\d%\)", cell) for cell in found[solver])
+        assert len(found[solver]) == 3 and all(re.fullmatch(r"[\d.,]+ \(\d+\.\d%\)", cell) for cell in found[solver])
     assert all("100.0%" in cell for cell in found["jaxhybrid"])
     assert "optax" not in found and all(float(lead) >= 0 for lead in found["Times faster than the quickest peer"])
     assert not figures.is_for_the_manual

@@ -19,7 +19,7 @@ _GOOD = 0.9
 _SHRINKING = 0.4
 _FURTHER_SHRINKING = 0.2
 _GROWTH = 2
-# The first radius is ‖Dx₀‖. If that is less than this share of ‖r‖, x₀ tells nothing of the distance, and ‖r‖ stands in.
+# The first radius is ‖Dx₀‖. If that is under this share of ‖r‖, x₀ tells nothing of the distance, and ‖r‖ stands in.
 _TINY_START = 1e-3
 # A sum of squares is wrong by up to this many ε of itself, and this many roundings of x change each residual.
 _ROUNDINGS_OF_F = 16

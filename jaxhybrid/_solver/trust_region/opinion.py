@@ -15,7 +15,7 @@ from jaxhybrid._solver.trust_region.state import Linearised, Purpose, SideSolves
 from jaxhybrid._solver.trust_region.subproblem import Solution
 from jaxhybrid._solver.trust_region.verdict import Ending, may_hide_valley
 
-# No move changes the residuals by more than this many times their length. So a peak at a large offset stays on its data.
+# No move changes the residuals by more than this many times their length. So a peak far from zero stays on its data.
 _BOLDEST = 3
 # An unknown has not moved if its way has changed the residuals by less than this share of their length. Two that began
 # equal are still alike if they differ by as little.

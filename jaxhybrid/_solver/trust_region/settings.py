@@ -6,7 +6,7 @@ import jax
 
 from jaxhybrid._methods.stopping import Stopping
 
-# A column of J depends on the others if less than this many ε of it is its own. That of an exact redundancy has up to 4.
+# A column of J depends on the others if less than this many ε of it is its own. An exact redundancy has up to 4.
 _DEPENDENT = 16
 
 

@@ -136,7 +136,7 @@ def step_in(factor: Factor, region: Region, S: Array, uses_S: Array, least_pivot
 
 
 def _within_box(box: tuple[Array, Array] | None, step: Step, wanted: Array) -> tuple[Array, Array]:
-    """The way from the step so far to the `wanted` one, up to the first bound; and the unknowns that are on one then."""
+    """The way from the step so far to the `wanted` one, up to the first bound; and the unknowns then on one."""
     if box is None:
         return wanted, step.on_bound
     way = wanted - step.z

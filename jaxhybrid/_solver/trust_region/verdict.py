@@ -32,7 +32,7 @@ _LEAST_EFFECT = 1e-2
 # times the residuals.
 _CANCELLING = 10
 _LARGE_EFFECT = 1000
-# A solve has stalled after this many idle passes, or this many rejections in a row. Those shrink a step by 1e-30 or more.
+# A solve has stalled after this many idle passes, or this many rejections in a row, which shrink a step by 1e-30.
 _PATIENCE = 5
 _MOST_REJECTIONS = 100
 # On the way to a zero at infinity, a step still moves some unknown outwards by this share.
