@@ -127,6 +127,14 @@ def when(condition: Any, function: Callable[[Tree], Tree], tree: Tree) -> Tree:
     return function(tree) if condition else tree
 
 
+def repeated(going: Callable[[Any], Any], body: Callable[[Any], Any], tree: Any, most_turns: int) -> Any:
+    for _ in range(most_turns):
+        if not going(tree):
+            break
+        tree = body(tree)
+    return tree
+
+
 def fori_loop(first: int, end: int, body: Callable[[int, Tree], Tree], tree: Tree) -> Tree:
     for i in range(first, end):
         tree = body(i, tree)

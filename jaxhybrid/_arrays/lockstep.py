@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhybrid._arrays.for_xla import IN_LOCKSTEP, select
+from jaxhybrid._arrays.for_xla import IN_KERNEL, IN_LOCKSTEP, select
 from jaxhybrid._arrays.sharding import cond
 from jaxhybrid._util.trees import Tree, same_precision, setting
 
@@ -129,6 +129,25 @@ def while_any(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], tree
     if setting("jax_disable_jit") and not is_active():
         return lax.while_loop(going, body, tree)
     return lax.while_loop(lambda tree: over_lanes(going(tree)), body, tree)
+
+
+def repeated(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], tree: Tree, most_turns: int) -> Tree:
+    """`body` for as long as it is `going`, but at most so many times.
+
+    Outside a CPU's kernel the loop has a known length and skips its idle turns, so a GPU need not wait for the host.
+    """
+    if IN_KERNEL.get():
+        return lax.while_loop(
+            lambda now: going(now[1]) & (now[0] < most_turns),
+            lambda now: (now[0] + 1, body(now[1])),
+            (jnp.int32(0), tree),
+        )[1]
+
+    def turn(_: Array, tree: Tree) -> Tree:
+        is_going = going(tree)
+        return if_any(is_going, lambda tree: select(is_going, body(tree), tree), tree)
+
+    return lax.fori_loop(0, most_turns, turn, tree)
 
 
 def if_any(condition: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:

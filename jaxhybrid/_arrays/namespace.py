@@ -83,6 +83,7 @@ class _Functions:
     if_any = staticmethod(lockstep.if_any)
     most = staticmethod(lockstep.most)
     quorum = staticmethod(lockstep.quorum)
+    repeated = staticmethod(lockstep.repeated)
     seldom = staticmethod(lockstep.seldom)
     when = staticmethod(lockstep.when)
 

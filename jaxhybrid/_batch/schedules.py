@@ -69,8 +69,9 @@ def _sequential(batch: Batch, inputs: Inputs, first: Array, count: Array, blank:
 
 def _in_blocks(batch: Batch, inputs: Inputs, first: Array, count: Array, blank: Tally) -> Tally:
     """The sequential schedule, with a kernel for each block of lanes; for each lane, if they are few or large."""
-    arrays = jax.tree.leaves((inputs.start, list(itertools.compress(inputs.params, batch.per_lane)), blank.runs))
-    size = kernel.lanes_per_block(len(inputs.start), [array.shape[1:] for array in arrays])
+    own = inputs.start, list(itertools.compress(inputs.params, batch.per_lane))
+    shapes = ([array.shape[1:] for array in jax.tree.leaves(arrays)] for arrays in (own, blank.runs))
+    size = kernel.lanes_per_block(len(inputs.start), *shapes)
     if size in (1, len(inputs.start)) or not batch.loop.is_small(inputs.solver):
         return _sequential(batch, inputs, first, count, blank, alone=True)
     size = min(size, len(blank.runs.status))

@@ -36,6 +36,8 @@ HOLDS_A_BATCH = jax.__version_info__[:3] < (0, 12, 2)
 # A block saves a lane about 5 µs: half of its time with 2 unknowns, a tenth with 29. It adds half a second of compiling
 # up to 15 unknowns, and one or two beyond (Raydan, 16,384 lanes). So a lane with a longer axis keeps its own kernel.
 _LONGEST_IN_A_BLOCK = 15
+# From this many lanes on, long data do not count as such an axis. A block saves a third of a curve fit's time.
+_MANY_LANES = 10_000
 _OPERATIONS = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call digamma div
@@ -75,9 +77,12 @@ def is_small(entries: Any) -> bool:
     return isinstance(entries, int) and entries <= _MOST_ENTRIES
 
 
-def lanes_per_block(lanes: int, shapes: list[tuple[int, ...]]) -> int:
+def lanes_per_block(lanes: int, inputs: list[tuple[int, ...]], results: list[tuple[int, ...]]) -> int:
     """The size of equal blocks whose arrays are small, given the shapes of one lane's inputs and results."""
-    if not all(isinstance(length, int) and length <= _LONGEST_IN_A_BLOCK for shape in shapes for length in shape):
+    shapes = inputs + results
+    if not all(isinstance(length, int) for shape in shapes for length in shape):
+        return 1
+    if any(length > _LONGEST_IN_A_BLOCK for shape in (results if lanes >= _MANY_LANES else shapes) for length in shape):
         return 1
     most = max(1, _MOST_ENTRIES // max(1, *map(math.prod, shapes)))
     return math.ceil(lanes / math.ceil(lanes / most))
@@ -192,7 +197,7 @@ def _batched(leaves: Any, axes: Any, *, program: Callable[..., list[Any]], types
         return _kernel.bind(*leaves, program=loop, types=tuple(jax.make_jaxpr(loop)(*leaves).out_avals))
 
     def in_blocks(*leaves: Any) -> list[Any]:
-        width = lanes_per_block(size, [leaves[i].shape[1:] for i in mapped] + [result.shape for result in types])
+        width = lanes_per_block(size, [leaves[i].shape[1:] for i in mapped], [result.shape for result in types])
         if width in (1, size):
             return in_turn(functools.partial(_kernel.bind, program=program, types=types), *leaves)
         blocks = math.ceil(size / width)

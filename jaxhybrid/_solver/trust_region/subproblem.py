@@ -124,15 +124,12 @@ def step_in(factor: Factor, region: Region, S: Array, uses_S: Array, least_pivot
             is_first=drops_S,
         )
 
-    def if_open(_: Array, search: _Search) -> _Search:
-        return xp.if_any(search.is_open, lambda search: xp.select(search.is_open, one_round(search), search), search)
-
     blank = Solution(zeros, xp.zeros_like(factor.U), zeros, zeros != 0, gain=xp.zeros((), zeros.dtype))
     first = _Search(
         Step(zeros, xp.bool_(False), uses_S, zeros, blank), xp.zeros((), zeros.dtype), xp.bool_(True), xp.bool_(True)
     )
     rounds = _ROUNDS if region.box is None else _ROUNDS + min(len(zeros), _MOST_BOUNDS_MET)
-    return xp.fori_loop(0, rounds, if_open, xp.placed_like(zeros, first)).step
+    return xp.repeated(lambda search: search.is_open, one_round, xp.placed_like(zeros, first), rounds).step
 
 
 def _within_box(box: tuple[Array, Array] | None, step: Step, wanted: Array) -> tuple[Array, Array]:
