@@ -110,7 +110,7 @@ def covariance(
     else:
         widths = _widths(objective, lanes, point, own, shared)
         matrix, stderr, spread = objective.compiled(_of_runs, objective, *widths)(point, own, shared)
-    return Covariance(matrix, layout.tree(stderr, carry=False), res.x, spread)
+    return Covariance._at(res.x, matrix, layout.tree(stderr, carry=False), spread)
 
 
 def _lanes_of(res: Any, args_axes: Any) -> int | None:

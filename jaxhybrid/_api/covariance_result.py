@@ -16,6 +16,22 @@ from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._util.trees import is_array, is_local
 
 
+@dataclasses.dataclass(frozen=True)
+class _Aside:
+    """The leaves of x that are no arrays, such as functions. They stay out of `jit`'s results and of pickles."""
+
+    treedef: Any
+    identities: tuple[int, ...]
+    leaves: tuple[Any, ...] = dataclasses.field(compare=False)  # None in the place of each array
+
+    def around(self, x: Any) -> Any:
+        arrays = iter(jax.tree.leaves(x))
+        return self.treedef.unflatten([next(arrays) if leaf is None else leaf for leaf in self.leaves])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 @stored
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,13 +43,21 @@ class Covariance:
     Attributes:
         matrix: n × n, over the leaves of x in tree order; a complex leaf as its real and then its imaginary parts.
         stderr: The square roots of its diagonal, as a pytree like x.
-        x: The estimates. None if it was pickled in format 2 or 3.
+        x: The estimates, with None for each leaf that is no array. None if it was pickled in format 2 or 3.
     """
 
     matrix: Array
     stderr: Any
     x: Any = None
     _spread: Spread | None = None
+    _aside: _Aside | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @staticmethod
+    def _at(x: Any, matrix: Array, stderr: Any, spread: Spread) -> "Covariance":
+        leaves, treedef = jax.tree.flatten(x)
+        others = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+        aside = None if all(map(is_array, leaves)) else _Aside(treedef, tuple(map(id, others)), others)
+        return Covariance(matrix, stderr, jax.tree.map(lambda leaf: leaf if is_array(leaf) else None, x), spread, aside)
 
     def propagate(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
         """The value of `function(x)` and its standard error, to first order. Both have the structure of its output.
@@ -46,7 +70,8 @@ class Covariance:
         if self._spread is None:
             raise ValueError("This covariance was stored by an older release. Call `covariance` again.")
         is_batch = np.ndim(self.matrix) == 3
-        layout, leaves = Layout.of_result(self.x, self.stderr, is_batch)
+        x = self.x if self._aside is None else self._aside.around(self.x)
+        layout, leaves = Layout.of_result(x, self.stderr, is_batch)
 
         def of_run(leaves: list[Array], carried: tuple[Any, ...], spread: Spread) -> tuple[Any, Any]:
             def of_flat(x: Array) -> tuple[Array, Any]:

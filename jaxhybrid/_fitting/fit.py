@@ -116,7 +116,7 @@ def with_errors(
         if has_tracer(res.fun):
             matrix, stderr, spread = errors.without_derivative((matrix, stderr, spread), (res.fun,))
 
-    cov = Covariance(matrix, layout.tree(stderr, carry=False), res.x, spread)
+    cov = Covariance._at(res.x, matrix, layout.tree(stderr, carry=False), spread)
     result = dataclasses.replace(res, hess_inv=None) if batched else res
     return Fit(cov, chi2, dof, result, data, ByIdentity(objective.residuals.model), batched)
 

@@ -55,6 +55,8 @@ CALLS = {
 def test_results_have_the_same_types_and_values(name):
     ours, theirs = (CALLS[name](jit=jit) for jit in (False, True))
     assert types(ours) == types(theirs)
+    if name.startswith("covariance"):  # whose private directions may be any basis
+        ours, theirs = ((cov.matrix, cov.stderr, cov.x) for cov in (ours, theirs))
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
         if not callable(a) and name != "multistart":  # whose H is left to rounding once f is 0
             assert_allclose(np.asarray(a, complex), np.asarray(b, complex), rtol=1e-3, atol=1e-4)

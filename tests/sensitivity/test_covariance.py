@@ -166,7 +166,9 @@ def test_stderr_is_a_pytree_like_x():
         return p["link"](a**2 / 2 + 2 * b**2 + jnp.sum(8 * p["z"].real ** 2 + 32 * p["z"].imag ** 2))
 
     x = {"link": jnp.expm1, "pair": (jnp.zeros(()), jnp.zeros(())), "z": jnp.zeros((1, 1), jnp.complex64)}
-    cov = pickle.loads(pickle.dumps(jh.covariance(fun, ended_at(x))))
+    cov = jax.jit(lambda cov: cov)(jh.covariance(fun, ended_at(x)))
+    assert_allclose(cov.propagate(lambda p: p["link"](p["pair"][1])), [0, 0.5])
+    cov = pickle.loads(pickle.dumps(cov))
     assert cov.stderr["link"] is None
     jax.tree.map(assert_allclose, cov.stderr, {"link": None, "pair": (1, 0.5), "z": np.array([[0.25 + 0.125j]])})
     assert_array_equal(cov.matrix, np.diag([1, 1 / 4, 1 / 16, 1 / 64]))
