@@ -20,6 +20,7 @@ nav:
       - guide/curve-fits.md
       - guide/errors.md
       - guide/bounds.md
+      - guide/constraints.md
       - guide/batches.md
       - guide/jit.md
       - guide/inside-a-model.md
@@ -34,6 +35,7 @@ nav:
       - appendix/interop.md
       - appendix/stopping.md
       - appendix/least-squares.md
+      - appendix/constraints.md
       - appendix/methods.md
       - appendix/replication.md
       - appendix/tables.md

@@ -41,15 +41,26 @@ class Equations(NamedTuple):
     x0: np.ndarray
 
 
-def _names_in(file: Path) -> list[str]:
+class Constrained(NamedTuple):
+    """Either kind of constraint may be an empty vector."""
+
+    fun: Callable[[jax.Array], jax.Array]
+    zero: Callable[[jax.Array], jax.Array]
+    nonnegative: Callable[[jax.Array], jax.Array]
+    x0: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def names_in(file: Path) -> list[str]:
     """# begins a comment."""
     return [name for line in file.read_text(encoding="utf-8-sig").splitlines() for name in line.split("#")[0].split()]
 
 
-def sif2jax_package(kind: str) -> Any:
-    # Registering the two parent packages without running them skips the other kinds of problem,
+def sif2jax_package(kind: str, *unrun: str) -> Any:
+    # Registering the parent packages without running them skips the other kinds of problem,
     # which take 90 s to import and switch float64 on.
-    for parent in ("sif2jax", "sif2jax.cutest"):
+    for parent in ("sif2jax", "sif2jax.cutest", *unrun):
         if parent not in sys.modules:
             sys.modules[parent] = importlib.util.module_from_spec(importlib.util.find_spec(parent))
     vars(sys.modules["sif2jax"]).update(
@@ -69,12 +80,33 @@ def equations(file: Path) -> list[Equations]:
         x0, unravel = ravel_pytree(problem.y0)
         return Equations(name, lambda x: ravel_pytree(problem.constraint(unravel(x))[0])[0], np.asarray(x0, float))
 
-    return [system(name) for name in _names_in(file)]
+    return [system(name) for name in names_in(file)]
+
+
+def constrained(name: str) -> Constrained:
+    """One of CUTEst's constrained problems, in JAX's present precision."""
+    packages = [
+        sif2jax_package(kind, f"sif2jax.cutest._{kind}") for kind in ("constrained_minimisation", "quadratic_problems")
+    ]
+    modules = [f"{package.__name__}.{name.lower()}" for package in packages]
+    problem = getattr(importlib.import_module(next(filter(importlib.util.find_spec, modules))), name)()
+    x0 = np.asarray(problem.y0, float)
+    args = problem.args
+    lower, upper = (np.broadcast_to(np.asarray(side, float), x0.shape) for side in problem.bounds or (-np.inf, np.inf))
+    sign = -1 if name in names_in(Path(__file__).parent / "sets" / "constrained-flipped.txt") else 1
+    return Constrained(
+        lambda x: problem.objective(x, args),
+        lambda x: ravel_pytree(problem.constraint(x)[0])[0].astype(x.dtype),
+        lambda x: sign * ravel_pytree(problem.constraint(x)[1])[0].astype(x.dtype),
+        x0,
+        lower,
+        upper,
+    )
 
 
 def cutest(file: Path, kinds: Sequence[str] = ("unconstrained_minimisation",)) -> list[Case]:
     """The problems named in `file`. `kinds` are the packages of sif2jax to look in."""
-    names = _names_in(file)
+    names = names_in(file)
     packages = [sif2jax_package(kind) for kind in kinds]
 
     def case(name: str) -> Case:

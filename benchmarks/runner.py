@@ -31,9 +31,9 @@ _CUTEST = Path(__file__).parent / "sets" / "cutest.txt"
 
 # The longest first, so that the cores finish together.
 COUNTING = ("replication", "ablation", "cutest", "burgers", "global", "stopping", "curvature", "honesty", "nist")
-COUNTING += ("preconditioner", "least-squares")
+COUNTING += ("preconditioner", "least-squares", "constraints")
 TIMING = ("first-answer", "switch", "compilation", "lockstep", "speed", "scaling", "calls", "memory", "fits")
-TIMING += ("bounded", "global-speed", "atoms", "pinn", "spots", "layer", "curve-fits", "gpu")
+TIMING += ("bounded", "global-speed", "atoms", "pinn", "spots", "layer", "curve-fits", "portfolios", "gpu")
 OF_SPEED = ("batches", "single", "dense", "limited")
 ON_CUTEST = ("cutest", "honesty", "ablation")
 ON_NIST = ("nist", "least-squares")

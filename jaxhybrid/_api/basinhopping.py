@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhybrid._api.batch_call import BatchOptions, run_batch
+from jaxhybrid._api.constraints import refuse_constraints
 from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._batch.box import Box, check_key
 from jaxhybrid._batch.hopping import Hopper, Hops, referee
@@ -84,6 +85,7 @@ def basinhopping(
         count = hops.astype(jnp.int32) if isinstance(hops, jax.Array) else np.int32(hops)
         return hopper, numbers._replace(count=count, move=list(read))
 
+    refuse_constraints("basinhopping", options, "Use `multistart`.")
     if options.get("jit") is None:  # NumPy rounds differently, which would soon lead a chain elsewhere
         options["jit"] = True
     return run_batch(fun, starts, args, options, hopping)

@@ -38,8 +38,8 @@ from jaxhybrid._drivers import costs, eager
 from jaxhybrid._drivers.clock import Clock, Timer, check_max_time
 from jaxhybrid._drivers.loop import Inputs
 from jaxhybrid._drivers.watch import Callback, check_callback
-from jaxhybrid._sensitivity import hessian
-from jaxhybrid._sensitivity.implicit import with_derivatives
+from jaxhybrid._sensitivity import hessian, kkt
+from jaxhybrid._sensitivity.implicit import differentiable, with_derivatives, with_differentiable
 from jaxhybrid._solver.protocol import Outcome
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.platforms import by_platform
@@ -269,15 +269,18 @@ def _with_derivatives(batch: Batch, inputs: Inputs, runs: Outcome) -> Outcome:
     most = lanes
     if sizes_are_known(objective, inputs.params, lanes):
         evaluation = evaluation_bytes(objective, inputs.params, batch.per_lane)
-        most = lanes_that_fit(hessian.bytes_to_solve(objective.layout.size, objective.dtype, evaluation))
+        size = objective.layout.size + (0 if objective.constraints is None else objective.constraints.form.size)
+        is_formed = objective.constraints is not None and size <= kkt.FORM_UP_TO
+        most = lanes_that_fit(
+            (hessian.bytes_to_form if is_formed else hessian.bytes_to_solve)(size, objective.dtype, evaluation)
+        )
     all_fit = most >= lanes
 
-    def solutions(params: list[Any], runs: Outcome, limits: Any) -> tuple[Any, Any, Any]:
+    def solutions(params: list[Any], runs: Outcome, limits: Any) -> tuple[Any, ...]:
         given = inputs._replace(params=params, limits=limits)
 
-        def solution(lane: tuple[Any, Outcome]) -> tuple[Any, Any, Any]:
-            run = _of_lane(batch, given, *lane)
-            return run.x, run.fun, run.aux
+        def solution(lane: tuple[Any, Outcome]) -> tuple[Any, ...]:
+            return differentiable(_of_lane(batch, given, *lane))
 
         each_lane = _own_data(batch, given), runs
         # The reverse mode would keep what every group has computed, unless told to compute it again.
@@ -285,7 +288,6 @@ def _with_derivatives(batch: Batch, inputs: Inputs, runs: Outcome) -> Outcome:
 
     arguments = inputs.params, runs._replace(H=None, history=None), inputs.limits
     if all_fit:
-        x, fun, aux = solutions(*arguments)
-    else:  # the groups would copy every run, even if no one differentiates
-        x, fun, aux = only_for_derivatives(solutions, arguments, value=(runs.x, runs.fun, runs.aux))
-    return runs._replace(x=x, fun=fun, aux=aux)
+        return with_differentiable(runs, solutions(*arguments))
+    # The groups would copy every run, even if no one differentiates.
+    return with_differentiable(runs, only_for_derivatives(solutions, arguments, value=differentiable(runs)))

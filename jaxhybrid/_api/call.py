@@ -6,6 +6,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxhybrid._api.constraints import constrained_solver, refuse_beside_constraints
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._api.result import Result
 from jaxhybrid._arrays import xp
@@ -16,12 +17,14 @@ from jaxhybrid._methods.inverse_hessian import InverseHessian, checked_hess_inv0
 from jaxhybrid._methods.method import Method
 from jaxhybrid._methods.own import own_key
 from jaxhybrid._methods.tailoring import may_be_dense, refuse_published, tailor
+from jaxhybrid._solver.constrained.rows import Rows
 from jaxhybrid._solver.descent.solver import Descent
-from jaxhybrid._solver.protocol import AnySolver, Outcome
+from jaxhybrid._solver.protocol import AnySolver, Outcome, Standing
 from jaxhybrid._solver.status import Status
 from jaxhybrid._solver.trust_region.settings import Settings
 from jaxhybrid._solver.trust_region.solver import TrustRegion
 from jaxhybrid._tracing import kernel
+from jaxhybrid._tracing.constraints import checked_functions
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._tracing.limits import limits_of, with_fixed_entries
@@ -37,8 +40,8 @@ Recording = bool | Literal["x"]
 
 DEFAULT_METHOD = "bfgs-cg"
 # A Jacobian costs n evaluations, and a step 4n³ operations several times over. With more unknowns than this, the
-# quasi-Newton solver is done sooner although it takes more passes.
-_MOST_FOR_TRUST_REGION = 100
+# solvers without one are done sooner although they take more passes.
+MOST_FOR_JACOBIAN = 100
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -72,10 +75,22 @@ def prepare_call(
     inexact_derivatives = rest.pop("inexact_derivatives", False)
     if not isinstance(inexact_derivatives, bool | np.bool_):
         raise TypeError(f"`inexact_derivatives` must be True or False, not {inexact_derivatives!r}.")
-    wants_jacobian = isinstance(fun, ForJacobian) or _suits_trust_region(layout, x, options)
+    constraints = checked_functions(rest.pop("zero", None), rest.pop("nonnegative", None))
+    if constraints:
+        refuse_beside_constraints({**options, "hess_inv0": hess_inv0})
+    wants_jacobian = isinstance(fun, ForJacobian) or _suits_jacobian(layout, x, options)
 
     def traced(x: Sequence[Any]) -> tuple[Objective, list[Any]]:
-        return trace(fun, layout, x, args, convention, preconditioner=preconditioner, wants_jacobian=wants_jacobian)
+        return trace(
+            fun,
+            layout,
+            x,
+            args,
+            convention,
+            preconditioner=preconditioner,
+            wants_jacobian=wants_jacobian,
+            constraints=constraints,
+        )
 
     objective, params = traced(x)
     # Where f differs between the devices of a `shard_map`, so must x: else its gradient is summed over them.
@@ -100,12 +115,12 @@ def prepare_call(
         **rest,
     )
 
-    if limits is not None:
+    if limits is not None or constraints:
         refuse_published(method)
     if history not in (True, False, "x"):
         raise ValueError(f"`history` must be True, False or 'x', not {history!r}.")
     rows = _history_rows(method) if history else 0
-    solver = solver_of(method) if objective.with_jacobian is None else _trust_region(objective, method)
+    solver = _solver_for(objective, method)
     inputs = Inputs(start=list(x), params=params, solver=solver, hess_inv0=hess_inv0, limits=limits)
     # `jax_debug_nans` would take the padding for a fault.
     padding = "nan" if not setting("jax_debug_nans") else "-1" if setting("jax_debug_infs") else "inf"
@@ -127,16 +142,23 @@ def solver_of(method: Method) -> AnySolver:
     return Descent(method)
 
 
-def _suits_trust_region(layout: Layout, x: Sequence[Any], options: Options) -> bool:
-    """Whether a sum of squares is to get it. A caller who says how to keep H has asked for the other solver."""
+def _suits_jacobian(layout: Layout, x: Sequence[Any], options: Options) -> bool:
+    """Whether residuals or constraints are to get theirs. A caller who says how to keep H wants a solver without it."""
     method = options.get("method", DEFAULT_METHOD)
     is_default = isinstance(method, str) and method.lower() == DEFAULT_METHOD
     if not is_default or options.get("memory") is not None or options.get("preconditioner") is not None:
         return False
-    return isinstance(layout.size, int) and 0 < layout.size <= _MOST_FOR_TRUST_REGION and not is_split(x)
+    return isinstance(layout.size, int) and 0 < layout.size <= MOST_FOR_JACOBIAN and not is_split(x)
 
 
-def _trust_region(objective: Objective, method: Method) -> AnySolver:
+def _solver_for(objective: Objective, method: Method) -> AnySolver:
+    if (constraints := objective.constraints) is not None:
+        form = constraints.form
+        return constrained_solver(
+            method, Rows(form.equalities, form.size, objective.eps), constraints.transposed is None
+        )
+    if objective.with_jacobian is None:
+        return solver_of(method)
     rows, *_ = objective.with_jacobian.outputs
     return TrustRegion(Settings(method.stopping, residuals=rows.shape[1]))
 
@@ -182,7 +204,19 @@ def flat_result(loop: Loop, solver: AnySolver, outcome: Outcome) -> Result:
         noise=outcome.noise.astype(dtype),
         _reason=outcome.reason,
         _active=outcome.on_bounds and outcome.on_bounds[0] | outcome.on_bounds[1],
+        **_of_constraints(objective, outcome.standing),
     )
+
+
+def _of_constraints(objective: Objective, standing: Standing | None) -> dict[str, Any]:
+    if standing is None or objective.constraints is None:
+        return {}
+    multipliers = objective.constraints.form.by_kind(standing.multipliers)
+    return {
+        "violation": standing.violation,
+        "multipliers": multipliers,
+        "_standing": standing._replace(multipliers=None),
+    }
 
 
 def _first_rows(columns: Any, count: int) -> Any:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxhybrid._api.call import as_args, prepare_call
+from jaxhybrid._api.constraints import refuse_constraints
 from jaxhybrid._api.options import Options
 from jaxhybrid._methods.inverse_hessian import InverseHessian
 from jaxhybrid._tracing.layout import Layout
@@ -21,6 +22,7 @@ def cold_start(
     that gets a blank `hess_inv0` begins as if it had none. The arguments are those of `minimize`, and only the shapes
     of `args` matter: `fun` is traced, but not evaluated.
     """
+    refuse_constraints("cold_start", options, "Such a solve takes no H, so carry x alone.")
     layout, x = Layout.of(x0, "x0", fixed=options.get("fixed"))
     loop, inputs = prepare_call(fun, layout, x, as_args(args), options)
     objective = loop.objective

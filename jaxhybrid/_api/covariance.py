@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhybrid._api.call import as_args
+from jaxhybrid._api.constrained_errors import Pull, Reduced
 from jaxhybrid._api.covariance_result import Covariance
 from jaxhybrid._api.multi_result import MultiResult
 from jaxhybrid._api.result import Result
@@ -25,6 +26,7 @@ from jaxhybrid._sensitivity.modes import hessian_product
 from jaxhybrid._sensitivity.propagation import Spread
 from jaxhybrid._sensitivity.uncertainty import Solution, inverse_and_deviations
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.constraints import as_vector, checked_functions
 from jaxhybrid._tracing.gradient import Convention
 from jaxhybrid._tracing.guards import with_guards
 from jaxhybrid._tracing.layout import Layout, conjugate
@@ -53,6 +55,7 @@ class _Point(NamedTuple):
     asymptote: Array
     active: Array | None
     reported: tuple[Array, list[Array], Array] | None  # f, its gradient and its noise
+    pull: Pull | None = None
 
 
 def covariance(
@@ -61,6 +64,8 @@ def covariance(
     args: Any = (),
     *,
     args_axes: Any = None,
+    zero: Callable[..., Any] | None = None,
+    nonnegative: Callable[..., Any] | None = None,
     has_aux: bool = False,
     autodiff: Literal["reverse", "forward"] = "reverse",
     value_and_grad: bool = False,
@@ -79,6 +84,8 @@ def covariance(
     Args:
         res: What `minimize` returned, or the `best` or the `runs` of `multistart`.
         args_axes: With `runs`, which of `args` differ from run to run, as in `multistart`.
+        zero: The equality constraints of the fit. The errors are then those along the constraints that are active.
+        nonnegative: Its inequality constraints, likewise.
         has_aux: As in `minimize`.
         autodiff: As in `minimize`.
         value_and_grad: As in `minimize`.
@@ -93,11 +100,13 @@ def covariance(
         one_args, batched = split_args(one_args, args_axes, lanes, "runs")
         _, layout, carried = split_carried(layout, lanes)
         batched |= carried
-    objective, params = trace(fun, layout, one_x, one_args, Convention(has_aux, autodiff, value_and_grad), order=2)
+    convention = Convention(has_aux, autodiff, value_and_grad)
+    constraints = checked_functions(zero, nonnegative)
+    objective, params = trace(fun, layout, one_x, one_args, convention, order=2, constraints=constraints)
     params = snapshot(params)
 
     reported = None if res.jac is None else (res.fun, jax.tree.leaves(res.jac), res.noise)
-    point = _Point(leaves, res.status, res.asymptote, res._active, reported)
+    point = _Point(leaves, res.status, res.asymptote, res._active, reported, _pull_of(res, objective))
     own = {i: batched[id(param)] for i, param in enumerate(params) if id(param) in batched}
     shared = [None if i in own else param for i, param in enumerate(params)]
 
@@ -126,8 +135,17 @@ def _lanes_of(res: Any, args_axes: Any) -> int | None:
     return shape[0] if shape else None
 
 
+def _pull_of(res: Result, objective: Objective) -> Pull | None:
+    expected = None if objective.constraints is None else objective.constraints.form.size
+    if expected != (None if res._standing is None else res._standing.is_active.shape[-1]):
+        raise ValueError(
+            "Give `covariance` the same `zero` and `nonnegative` as the fit had. The errors depend on them."
+        )
+    return None if expected is None else Pull(as_vector(res.multipliers, res.status.shape), res._standing.is_active)
+
+
 def _suits_numpy(objective: Objective, arrays: Any, lanes: int | None, jit: bool | None) -> bool:
-    if is_traced(arrays) or objective.has_named_axes:
+    if is_traced(arrays) or objective.has_named_axes or objective.constraints is not None:
         return False
     if (jit := eager.choice(objective, arrays, jit)) is not None:
         return not jit
@@ -204,8 +222,22 @@ def _gathered(batch: Array) -> Array:
 
 
 def _of_run(objective: Objective, point: _Point, params: list[Any]) -> Errors:
+    if point.pull is not None:
+        return with_guards(lambda: _along_constraints(objective, point, params))()
     evaluate = jax.jit(lambda x, rows: _with_products(objective, x, rows, params))  # traced once for its five uses
     return with_guards(lambda: _inverse_and_errors(objective, point, evaluate, lambda x: objective(x, params)[2]))()
+
+
+def _along_constraints(objective: Objective, point: _Point, params: list[Any]) -> Errors:
+    assert point.pull is not None and point.reported is not None
+    layout = objective.layout
+    reduced = Reduced(objective, params, objective.ravel(point.x), point.pull, point.active)
+    fun, jac, noise = point.reported
+    jac = conjugate(layout.unravel(reduced.along(objective.ravel(conjugate(jac)))))
+    point = point._replace(active=reduced.is_held, reported=(fun, jac, noise))
+    *_, spread = _inverse_and_errors(objective, point, jax.jit(reduced.with_products), reduced.gradient)
+    matrix, deviations, spread = reduced.of_all_unknowns(spread)
+    return matrix, layout.unravel(deviations), spread
 
 
 def _inverse_and_errors(objective: Objective, point: _Point, evaluate: Any, gradient: Any) -> Errors:

@@ -32,6 +32,8 @@ def minimize(
     lower: Any = None,
     upper: Any = None,
     fixed: Any = None,
+    zero: Callable[..., Any] | None = None,
+    nonnegative: Callable[..., Any] | None = None,
     gtol: Number | None = None,
     rtol: Number | None = None,
     maxiter: int | None = None,
@@ -70,6 +72,9 @@ def minimize(
         upper: Upper bounds, likewise.
         fixed: Bools in the form of `lower`, for what is to stay at its start. A leaf under a plain True is no unknown
             at all, and is None in `jac`. An array of bools holds single entries, as equal bounds would.
+        zero: Equality constraints: a JAX function of (x, *args) that returns any pytree of arrays, all of which must be
+            zero at the solution. The start need not meet them.
+        nonnegative: Inequality constraints, likewise: all must be zero or more.
         gtol: Succeed if and only if ‖∇f‖₂ ≤ gtol. None converges as far as f allows, whatever its units,
             and succeeds if f cannot be lowered materially from there.
         rtol: Succeed once the decrease of f that is estimated to remain is below rtol · |f|. Where f tends to zero,
@@ -102,6 +107,8 @@ def minimize(
         lower=lower,
         upper=upper,
         fixed=fixed,
+        zero=zero,
+        nonnegative=nonnegative,
         gtol=gtol,
         rtol=rtol,
         maxiter=maxiter,

@@ -16,7 +16,7 @@ from jaxhybrid._util.trees import is_local
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class MultiResult:
-    """The run with the lowest finite value, and all runs along a leading axis."""
+    """The run with the lowest finite value, and all runs along a leading axis. A feasible run beats any other."""
 
     best: Result
     runs: Result

@@ -18,6 +18,8 @@ class Options(TypedDict, total=False):
     lower: Any
     upper: Any
     fixed: Any
+    zero: Callable[..., Any] | None
+    nonnegative: Callable[..., Any] | None
     maxiter: int | None
     maxfev: int | None
     xtol: Number | None
@@ -37,7 +39,7 @@ _ELSEWHERE = {
     "jac": "The gradient comes from autodiff. If `fun` returns (value, gradient), pass `value_and_grad=True`.",
     "options": "Pass its entries as keywords, such as `maxiter=100` and `gtol=1e-6`.",
     "bounds": "Use `lower=` and `upper=`, each like x or a number. For pairs: `lower, upper = zip(*bounds)`.",
-    "constraints": "There are only bounds, `lower=` and `upper=`. For others, change variables or use a penalty.",
+    "constraints": "Use `zero=` for equalities and `nonnegative=` for inequalities, each a function like `fun`.",
     "verbose": "Use `progress=True` for a bar, or a `callback`.",
     "disp": "Use `progress=True` for a bar, or print the result.",
     "hess": "No Hessian is needed. A first inverse Hessian goes in `hess_inv0`.",

@@ -1,6 +1,8 @@
 """How a result and a covariance print."""
 
 import collections
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhybrid._solver.status import Status
+from jaxhybrid._tracing.constraints import KINDS
 from jaxhybrid._util.trees import is_array, is_local
 
 # Beyond these, a print leaves the rest out.
@@ -35,12 +38,46 @@ def _rows(result: Any) -> list[tuple[str, str]]:
 
 def _vector_rows(result: Any) -> list[tuple[str, str]]:
     gradient = np.concatenate([np.abs(np.ravel(leaf)).astype(float) for leaf in (*jax.tree.leaves(result.jac), 0)])
-    bounds, of_what = [], ""
+    bounds = []
+    of_what = ""
+    if result._standing is not None:
+        gradient = np.append(np.abs(np.asarray(result._standing.slopes, float)), 0)
+        of_what = " of the Lagrangian"
     if result._active is not None:
         active = np.asarray(result._active)
         bounds = [("bounds", f"{active.sum()} active, of {active.size} unknowns")]
-        gradient, of_what = np.append(gradient[:-1][~active], 0), " off the bounds" if active.any() else ""
-    return [("|jac|", f"{np.hypot.reduce(gradient):.3g}{of_what}"), ("x", _by_leaf(result.x)), *bounds]
+        gradient = np.append(gradient[:-1][~active], 0)
+        of_what += " off the bounds" if active.any() else ""
+    size = ("|jac|", f"{np.hypot.reduce(gradient):.3g}{of_what}")
+    return [size, ("x", _by_leaf(result.x)), *bounds, *_constraint_rows(result)]
+
+
+def _constraint_rows(result: Any) -> list[tuple[str, str]]:
+    if result._standing is None:
+        return []
+    name_of = constraint_namer(result.multipliers, 0)
+    values = np.concatenate([np.ravel(leaf) for kind in KINDS for leaf in jax.tree.leaves(result.multipliers[kind])])
+    active = np.flatnonzero(np.asarray(result._standing.is_active))
+    lines = [f"{active.size} of {values.size} constraints" + ", with their multipliers" * bool(active.size)]
+    lines += [f"{name_of(i)}: {values[i]:.6g}" for i in active[:_MOST_LEAVES]] + ["…"] * (active.size > _MOST_LEAVES)
+    return [("violation", f"{float(result.violation):.3g}"), ("active", "\n".join(lines))]
+
+
+def constraint_namer(multipliers: dict[str, Any], batch_axes: int) -> Callable[[int], str]:
+    """From a place among all constraints to a name such as `zero['rows'][2]`."""
+    leaves = [
+        (kind + jax.tree_util.keystr(path), leaf.shape[batch_axes:])
+        for kind in KINDS
+        for path, leaf in jax.tree.leaves_with_path(multipliers[kind])
+    ]
+    firsts = np.cumsum([0, *(math.prod(shape) for _, shape in leaves)])
+
+    def name_of(place: int) -> str:
+        leaf = np.searchsorted(firsts, place, side="right") - 1
+        name, shape = leaves[leaf]
+        return f"{name}{[int(i) for i in np.unravel_index(place - firsts[leaf], shape)] or ''}"
+
+    return name_of
 
 
 def _batch_rows(result: Any) -> list[tuple[str, str]]:
@@ -58,6 +95,9 @@ def _batch_rows(result: Any) -> list[tuple[str, str]]:
             rows.append((label, "min {:.6g}, median {:.6g}, max {:.6g}".format(*np.quantile(values, [0, 0.5, 1]))))
     if result._active is not None:
         rows.append(("bounds", f"some are active in {np.asarray(result._active).any(axis=-1).sum()} runs"))
+    if result._standing is not None:
+        feasible = np.sum(np.asarray(result._standing.is_feasible))
+        rows.append(("violation", f"max {np.max(np.asarray(result.violation)):.3g}; {feasible} runs are feasible"))
     return rows
 
 

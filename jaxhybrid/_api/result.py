@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhybrid._api.printing import describe
+from jaxhybrid._api.printing import constraint_namer, describe
 from jaxhybrid._drivers.history import History
 from jaxhybrid._formats.records import stored
 from jaxhybrid._methods.inverse_hessian import InverseHessian
@@ -31,6 +31,9 @@ class Result:
         remaining: The decrease of f that is estimated to be left. NaN unless the run ended on the verdict of a check,
             which one with a `gtol` never does.
         noise: The error of a computed f, as that check measured it; at least its rounding. NaN likewise.
+        violation: With constraints, the most by which one is violated, in its own units. Else None.
+        multipliers: With constraints, a dict of their λ under "zero" and "nonnegative", each shaped like what that
+            function returns. ∇f = Σ λᵢ∇cᵢ, so to demand cᵢ = δ or cᵢ ≥ δ would raise f by about λᵢδ. Else None.
     """
 
     x: Any
@@ -49,13 +52,25 @@ class Result:
     remaining: Any = None
     noise: Any = None
     _reason: Any = None  # the test that ended the run
+    violation: Any = None
+    multipliers: Any = None
+    _standing: Any = None
 
     @property
     def message(self) -> Any:
         """What happened and what to try: a string, or an array of them for a batch. Not available inside `jit`."""
         texts, ending = self._endings
         amounts = (np.asarray(math.nan if amount is None else amount) for amount in (self.remaining, self.noise))
-        return np.frompyfunc(lambda i, *amounts: _with_amounts(texts[i], *amounts), 3, 1)(ending, *amounts)
+        messages = np.frompyfunc(lambda i, *amounts: _with_amounts(texts[i], *amounts), 3, 1)(ending, *amounts)
+        if self._standing is None:
+            return messages
+        name_of = constraint_namer(self.multipliers, np.ndim(self.status))
+        worst = np.argmax(np.asarray(self._standing.shortfalls), axis=-1)
+
+        def with_culprit(text: str, status: int, index: int) -> str:
+            return f"{text} The worst is `{name_of(index)}`." if status == Status.INFEASIBLE else text
+
+        return np.frompyfunc(with_culprit, 3, 1)(messages, np.asarray(self.status), worst)
 
     @property
     def _endings(self) -> tuple[list[str], np.ndarray]:
@@ -64,6 +79,7 @@ class Result:
         facts = {
             "in_float64": all(jnp.finfo(dtype).bits >= 64 for dtype in floats),
             "bounded": self._active is not None,
+            "constrained": self._standing is not None,
         }
         reason = Reason.UNKNOWN if self._reason is None else self._reason
         at_floor = np.asarray(self._at_floor) & (np.asarray(self.nfev) > 0)  # a run that never began has no gradient

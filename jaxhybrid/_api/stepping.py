@@ -16,6 +16,8 @@ from jaxhybrid._drivers.passes import Carry, Until
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._formats.templates import as_in_format, check_format, in_format, upgraded
 from jaxhybrid._methods.flavours import resolve
+from jaxhybrid._solver.constrained.augmented.state import AugmentedState
+from jaxhybrid._solver.constrained.sqp.state import SqpState
 from jaxhybrid._solver.descent.state import State
 from jaxhybrid._solver.terms import Terms
 from jaxhybrid._solver.trust_region.state import SquaresState
@@ -25,7 +27,7 @@ from jaxhybrid._tracing.limits import Limits
 from jaxhybrid._util.checks import MOST_COUNTED, require, require_count
 from jaxhybrid._util.trees import is_local
 
-AnyState = State | SquaresState
+AnyState = State | SquaresState | SqpState | AugmentedState
 
 
 def init(
@@ -92,8 +94,8 @@ def prepare_resumed(
     state = state._replace(x=None)
     if type(state) is not type(blank):
         raise ValueError(
-            "`state` was made by another solver than this call has. A `SumOfSquares` gets the trust region, unless you "
-            "give a `method` or `memory`. Pass the objective and those keywords as `init` got them."
+            "`state` was made by another solver than this call has. Pass the objective, the constraints, `method` and "
+            "`memory` as `init` got them, since those choose the solver."
         )
     for name, given, expected in zip(state._fields, state, blank, strict=True):
         if name != "x" and _types(given) != _types(expected):

@@ -25,6 +25,8 @@ IsDue = Callable[[Array, Array, Array], Any]
 _POOL_QUORUM = 0.25  # the share of its lanes that may be waiting
 # A lane waits until another is this many times as old. With 2, runs from random starts are checked in three rounds.
 _LONGEST_WAIT = 4
+# Skipping more turns of a loop than this would take longer than a wait for the host at each.
+_MOST_IDLE_TURNS = 20
 
 
 def once_one_has_waited_long(waiting: Array, busy: Array, age: Array) -> Array:
@@ -134,20 +136,21 @@ def while_any(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], tree
 def repeated(going: Callable[[Tree], Array], body: Callable[[Tree], Tree], tree: Tree, most_turns: int) -> Tree:
     """`body` for as long as it is `going`, but at most so many times.
 
-    Outside a CPU's kernel the loop has a known length and skips its idle turns, so a GPU need not wait for the host.
+    A short loop has a known length and skips its idle turns, so that a GPU need not wait for the host. In a CPU's
+    kernel that gains nothing.
     """
-    if IN_KERNEL.get():
-        return lax.while_loop(
-            lambda now: going(now[1]) & (now[0] < most_turns),
-            lambda now: (now[0] + 1, body(now[1])),
-            (jnp.int32(0), tree),
-        )[1]
 
-    def turn(_: Array, tree: Tree) -> Tree:
-        is_going = going(tree)
-        return if_any(is_going, lambda tree: select(is_going, body(tree), tree), tree)
+    def is_going(now: tuple[Array, Tree]) -> Array:
+        return going(now[1]) & (now[0] < most_turns)
 
-    return lax.fori_loop(0, most_turns, turn, tree)
+    def turn(now: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        after = body(now[1])
+        return now[0] + 1, select(going(now[1]), after, now[1]) if is_active() else after
+
+    first = jnp.int32(0), tree
+    if IN_KERNEL.get() or most_turns > _MOST_IDLE_TURNS:
+        return lax.while_loop(lambda now: most(is_going(now)), turn, first)[1]
+    return lax.fori_loop(0, most_turns, lambda _, now: if_any(is_going(now), turn, now), first)[1]
 
 
 def if_any(condition: Array, function: Callable[[Tree], Tree], tree: Tree) -> Tree:

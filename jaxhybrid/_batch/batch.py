@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._arrays import floats_of, xp
+from jaxhybrid._arrays import at_most, floats_of, xp
 from jaxhybrid._batch.hopping import Hopper
 from jaxhybrid._batch.plan import Plan
 from jaxhybrid._drivers.clock import Clock
@@ -20,7 +20,7 @@ from jaxhybrid._solver.status import Status
 
 
 class Best(NamedTuple):
-    """The lowest run so far: the only one that keeps its H."""
+    """The lowest run so far, and feasible if any is: the only one that keeps its H."""
 
     lane: Any
     outcome: Outcome
@@ -30,7 +30,13 @@ class Best(NamedTuple):
         status = self.outcome.status
         never_began = (status >= int(Status.NONFINITE_X)) & (status <= int(Status.NONFINITE_GRADIENT))
         never_began |= status == int(Status.INVALID_BOUNDS)
-        value = xp.where(never_began, floats_of(self.outcome.fun.dtype).max, self.outcome.fun)
+        value = self.outcome.fun
+        most = floats_of(value.dtype).max
+        if (standing := self.outcome.standing) is not None:
+            # Infeasible runs come after all others, in the order of their violations.
+            place = xp.log(xp.clip(standing.violation, floats_of(value.dtype).tiny, most)) / math.log(most)
+            value = xp.where(standing.is_feasible, value, most / 4 * (2 + at_most(place, 1)))
+        value = xp.where(never_began, most, value)
         return xp.where(self.lane < 0, math.inf, value)
 
     def or_better(self, other: "Best") -> "Best":

@@ -63,6 +63,8 @@ class _Ends(NamedTuple):
         # A result of an older format has no starts.
         units = 1 + abs(x) if starts is None else _units(x, _table(starts, len(fun)), np.asarray(runs.success))
         slopes = abs(_table(runs.jac, len(fun)))
+        if runs._standing is not None:
+            slopes = abs(np.asarray(runs._standing.slopes, float))
         if runs._active is not None:  # a slope against a bound removes nothing
             slopes = np.where(np.asarray(runs._active), 0, slopes)
         errors = _reported_errors(runs) + _SHARE_OF_UNITS * np.sum(slopes * units, axis=1)

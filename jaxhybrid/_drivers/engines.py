@@ -44,7 +44,7 @@ class OnNumPy:
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self._evaluate = for_numpy(Objective.packed, loop.objective)
-        self._precondition = loop.objective.preconditioner and for_numpy(Objective.preconditioned, loop.objective)
+        self._multiply = for_numpy(Objective.product, loop.objective) if loop.objective.has_operator else None
 
     def begin(self, inputs: Inputs) -> tuple[Inputs, Carry]:
         params = on_device_of(inputs, inputs.params)
@@ -63,10 +63,10 @@ class OnNumPy:
             x = next_point(carry)
         while x is not None:
             evaluation: Any = loop.objective.unpacked(x, self._evaluate(x, inputs.params))
-            if self._precondition is not None:
+            if self._multiply is not None:
                 with on_numpy():
-                    v = solver.to_precondition(carry.state, evaluation)
-                evaluation = *evaluation, np.asarray(self._precondition(v, inputs.params))
+                    v = solver.to_multiply(carry.state, evaluation)
+                evaluation = *evaluation, np.asarray(self._multiply(x, v, inputs.params))
             with on_numpy():
                 carry = loop.answered(solver, inputs.rules, carry, until, evaluation)
                 x = next_point(carry)

@@ -84,9 +84,9 @@ class Loop:
     def one_pass(self, inputs: Inputs, carry: Carry, until: Until = THE_END) -> Carry:
         point = lockstep.in_lockstep_if_batched(asked)(inputs.solver, carry.state, until)
         evaluation: Any = self.objective.evaluation(point, inputs.params)
-        if self.objective.preconditioner is not None:
-            v = inputs.solver.to_precondition(carry.state, evaluation)
-            evaluation = *evaluation, self.objective.preconditioned(v, inputs.params)
+        if self.objective.has_operator:
+            v = inputs.solver.to_multiply(carry.state, evaluation)
+            evaluation = *evaluation, self.objective.product(point, v, inputs.params)
         answer = lockstep.in_lockstep_if_batched(at_one_location(self.answered))
         return answer(inputs.solver, inputs.rules, carry, until, evaluation)
 

@@ -8,10 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxhybrid._sensitivity.propagation import MOST_UNDETERMINED, Spread
+from jaxhybrid._sensitivity.propagation import Spread
 from jaxhybrid._tracing.squares import ROBUST_LOSSES
 from jaxhybrid.curvature._gauss_newton import Roots
 
@@ -22,23 +21,6 @@ def spread_of(library: Any, roots: Roots, scatter: Any) -> Spread:
     factor = library.where(is_unknown, 0, scatter[..., None, None])
     lacking = library.where(factor > 0, factor, 1) * roots.lacking
     return Spread(factor * roots.determined, library.where(is_unknown, roots.determined + roots.lacking, lacking))
-
-
-def matrix_and_deviations(library: Any, spread: Spread, is_held: Any) -> tuple[Any, Any]:
-    """As `covariance` gives them: inf for an unknown that is not determined, and NaN for one that a bound holds."""
-    units = library.max(abs(spread.determined), axis=-2)
-    units = library.where(units > 0, units, 1)[..., None, :]  # so that no square underflows
-    variances = library.sum((spread.determined / units) ** 2, axis=-2)
-    is_lacking = library.sum((spread.undetermined / units) ** 2, axis=-2) > MOST_UNDETERMINED * variances
-    deviations = library.where(is_lacking, inf, units[..., 0, :] * library.sqrt(variances))
-    deviations = library.where(is_held, nan, deviations)
-
-    is_known = deviations < inf
-    identity = np.broadcast_to(np.eye(deviations.shape[-1], dtype=bool), spread.determined.shape)
-    unknown = library.where(identity, deviations[..., None, :], nan)
-    options = {} if library is np else {"precision": "highest"}
-    products = library.matmul(spread.determined.mT, spread.determined, **options)
-    return library.where(is_known[..., :, None] & is_known[..., None, :], products, unknown), deviations
 
 
 def robust_scatter(residuals: Array, is_used: Array, estimated: Array, loss: str, scale: Any) -> Array:

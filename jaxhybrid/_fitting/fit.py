@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhybrid._api.constraints import refuse_constraints
 from jaxhybrid._api.covariance_result import Covariance
 from jaxhybrid._api.minimize import minimize
 from jaxhybrid._api.multistart import multistart
@@ -19,6 +20,7 @@ from jaxhybrid._fitting import errors
 from jaxhybrid._fitting.data import Data, Misfit, checked_data, library_for
 from jaxhybrid._fitting.lanes import as_starts, axes_of, for_each_fit, names_in, usable_predictors
 from jaxhybrid._fitting.result import ByIdentity, Fit
+from jaxhybrid._sensitivity.propagation import matrix_and_deviations
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.layout import Layout
 from jaxhybrid._tracing.squares import ForJacobian, LossName, SumOfSquares
@@ -70,6 +72,7 @@ def fit(
         raise TypeError(f"`absolute_sigma` must be True or False, not {absolute_sigma!r}.")
     if reserved := options.keys() & {"args", "args_axes", "has_aux"}:
         raise TypeError(f"`fit` takes no `{reserved.pop()}`. Put what the model needs into `x`, or close over it.")
+    refuse_constraints("fit", options, "Use `least_squares`, and then `covariance` of its `SumOfSquares`.")
     names = names_in(batched)
     data = checked_data(x, y, sigma, names)
     data = data._replace(x=usable_predictors(model, p0, data.x, names))
@@ -175,7 +178,7 @@ def _summary(
     has_converged = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION))
     spread = errors.spread_of(library, roots, library.where(has_converged, scatter, nan))
     is_held = ~has_converged[..., None] if active is None else ~has_converged[..., None] | active
-    matrix, deviations = errors.matrix_and_deviations(library, spread, is_held)
+    matrix, deviations = matrix_and_deviations(library, spread, is_held)
     return matrix, layout.unravel(deviations), spread, 2 * fun, dof
 
 

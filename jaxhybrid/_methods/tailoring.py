@@ -102,7 +102,8 @@ def refuse_published(method: Method) -> None:
     """For a call with bounds."""
     if not method.safeguarded:
         raise ValueError(
-            "No paper states bounds, so `as_published` methods take none, and fix no entries. Give its name."
+            "No paper states bounds, so `as_published` methods take none, no fixed entries and no constraints. "
+            "Give its name."
         )
 
 

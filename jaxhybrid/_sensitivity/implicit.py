@@ -6,6 +6,9 @@ A derivative that does not exist is NaN: that of an unconverged run, and of an x
 that the equation has no dx for.
 
 An unknown that a bound holds moves with that bound. Its row and column of the Hessian are those of the identity.
+
+Under constraints the Lagrangian takes the place of f, and the multipliers join the unknowns. That of a constraint that
+is not active is held at zero, as by a bound.
 """
 
 import dataclasses
@@ -22,14 +25,13 @@ from jaxhybrid._arrays import largest, xp
 from jaxhybrid._sensitivity import hessian
 from jaxhybrid._sensitivity.modes import Derivative, Leaves, derivative, hessian_product
 from jaxhybrid._sensitivity.scatter import scattered
-from jaxhybrid._solver.protocol import Outcome
+from jaxhybrid._sensitivity.stationary import Lagrangian, Plain
+from jaxhybrid._solver.protocol import Box, Outcome
 from jaxhybrid._solver.status import Status
 from jaxhybrid._tracing.guards import with_guards
-from jaxhybrid._tracing.jaxprs import equations
 from jaxhybrid._tracing.limits import Limits
 from jaxhybrid._tracing.objective import Objective
 from jaxhybrid._tracing.program import snapshot
-from jaxhybrid._tracing.rules import has_outside_rules
 from jaxhybrid._util.trees import same_precision
 
 _AT_A_MINIMUM = (Status.CONVERGED, Status.PRECISION)
@@ -39,10 +41,45 @@ _ON_REQUEST = (Status.MAXITER, Status.MAXFEV, Status.MAXTIME, Status.SMALL_STEP,
 def with_derivatives(
     objective: Objective, params: list[Any], outcome: Outcome, limits: Limits | None = None, inexact: bool = False
 ) -> Outcome:
-    """`outcome`, with x, fun and aux as functions of `params` and of the bounds.
+    """`outcome`, with its `differentiable` parts as functions of `params` and of the bounds.
 
     If `inexact`, a run that was ended on request counts as converged.
     """
+    params = snapshot(params)
+    bounds = None if limits is None else limits.flat(objective.layout, objective.dtype)
+    found = outcome._replace(H=None, history=None, standing=None)
+    standing = outcome.standing
+    if standing is None:
+        x, fun, aux = _solution(Plain(objective), params, found, bounds, inexact)
+        return with_differentiable(outcome, (x, fun, aux, None))
+
+    nowhere = jnp.zeros_like(found.x, bool)
+    zeros = jnp.zeros_like(standing.multipliers)
+    on_lower, on_upper = found.on_bounds or (nowhere, nowhere)
+    found = found._replace(
+        x=jnp.concatenate([found.x, standing.multipliers]),
+        g=jnp.concatenate([standing.slopes, zeros]),
+        on_bounds=(jnp.concatenate([on_lower, ~standing.is_active]), jnp.concatenate([on_upper, zeros != 0])),
+    )
+    lower, upper = (jnp.concatenate([jnp.broadcast_to(side, nowhere.shape), zeros]) for side in bounds or (0, 0))
+    z, fun, aux = _solution(Lagrangian(objective), params, found, (lower, upper), inexact)
+    x, multipliers = jnp.split(z, [nowhere.size])
+    return with_differentiable(outcome, (x, fun, aux, multipliers))
+
+
+def differentiable(outcome: Outcome) -> tuple[Any, ...]:
+    """x, f, aux and the multipliers."""
+    return outcome.x, outcome.fun, outcome.aux, outcome.standing and outcome.standing.multipliers
+
+
+def with_differentiable(outcome: Outcome, parts: tuple[Any, ...]) -> Outcome:
+    x, fun, aux, multipliers = parts
+    standing = outcome.standing and outcome.standing._replace(multipliers=multipliers)
+    return outcome._replace(x=x, fun=fun, aux=aux, standing=standing)
+
+
+def _solution(problem: Plain, params: list[Any], found: Outcome, bounds: Box | None, inexact: bool) -> Any:
+    """x, f and aux, with their rule."""
 
     @jax.custom_jvp
     def solution(params: list[Any], found: Outcome) -> Any:
@@ -60,7 +97,7 @@ def with_derivatives(
             # x has the bounds as they were rounded.
             held, params = jnp.logical_or(*_held(found)), [*params[:-1], x]
         at = _Solution(
-            objective,
+            problem,
             params,
             varying=tuple(varying),
             found=found._replace(x=x, fun=fun, aux=aux),
@@ -70,11 +107,9 @@ def with_derivatives(
         dx, d_fun, d_smooth = with_guards(lambda: at.tangents(varying))()
         return (x, fun, aux), (dx, d_fun, _tangent_of_aux(aux, d_smooth))
 
-    params = snapshot(params)
-    if limits is not None:
-        params = [*params, jnp.where(_held(outcome)[0], *limits.flat(objective.layout, objective.dtype))]
-    x, fun, aux = solution(params, outcome._replace(H=None, history=None))
-    return outcome._replace(x=x, fun=fun, aux=aux)
+    if bounds is not None:
+        params = [*params, jnp.where(_held(found)[0], *bounds)]
+    return solution(params, found)
 
 
 def _held(found: Outcome) -> tuple[Array, Array]:
@@ -85,7 +120,7 @@ def _held(found: Outcome) -> tuple[Array, Array]:
 
 @dataclasses.dataclass
 class _Solution:
-    objective: Objective
+    problem: Plain
     params: list[Any]  # with bounds, the last is a vector that has each held unknown's bound
     varying: tuple[int, ...]
     found: Outcome
@@ -106,7 +141,7 @@ class _Solution:
         """
         found, theta, d_theta = self.found, [self.params[i] for i in self.varying], list(changes.values())
         converged = xp.is_among(found.status, _AT_A_MINIMUM + _ON_REQUEST if self.inexact else _AT_A_MINIMUM)
-        value = self._part(0)
+        value = self._part(self.problem.value)
         of_value = derivative(lambda theta: [value(found.x, theta)], theta, self._both_modes)
         dx = self._dx(theta, d_theta, converged & ~found.asymptote)
         if of_value is None and dx is None:
@@ -119,31 +154,25 @@ class _Solution:
 
     @functools.cached_property
     def _both_modes(self) -> bool:
-        jaxpr = self.objective.value.jaxpr
-        one_sided = any(e.primitive.name == "while" or "callback" in e.primitive.name for e in equations(jaxpr))
-        return not (one_sided or has_outside_rules(jaxpr))
+        return self.problem.both_modes
 
     def _with(self, theta: Leaves, params: list[Any]) -> list[Any]:
         replaced = dict(zip(self.varying, theta, strict=True))
         return [replaced.get(i, param) for i, param in enumerate(params)]
 
-    def _part(self, index: int) -> Callable[[Array, Leaves], Any]:
+    def _part(self, function: Callable[[Array, list[Any]], Any]) -> Callable[[Array, Leaves], Any]:
         """f or aux, without the gradient."""
-        program = self.objective.value.only(index)
-
-        def part(x: Array, theta: Leaves) -> Any:
-            x, params = self._arguments(x, self._with(theta, self.params))
-            return program(self.objective.layout.unravel(x), params)
-
-        return part
+        return lambda x, theta: function(*self._arguments(x, self._with(theta, self.params)))
 
     def _dx(self, theta: Leaves, d_theta: Leaves, converged: Array) -> Array | None:
-        objective, x, params = self.objective, self.found.x, self.params
+        objective = self.problem.objective
+        x = self.found.x
+        params = self.params
         if not x.size:
             return x
 
         def gradient(x: Array, params: list[Any] = params) -> Array:
-            return self._on_free(objective(*self._arguments(x, params))[2], x)
+            return self._on_free(self.problem.gradient(*self._arguments(x, params)), x)
 
         mixed = derivative(lambda theta: [gradient(x, self._with(theta, params))], theta, self._both_modes)
         by_mode = hessian_product(gradient, x, self._both_modes)
@@ -159,11 +188,10 @@ class _Solution:
             Pv = objective.preconditioned(self._on_free(v, 0), self._arguments(fixed_x, fixed_params)[1])
             return self._on_free(Pv, v)
 
-        inverse = hessian.inverse(
+        inverse = self.problem.inverse(
             functools.partial(product, fixed_x, fixed_params),
             fixed_x,
             self._on_free(self.found.g, 0),
-            objective.eps,
             objective.preconditioner and preconditioned,
         )
         exists = converged & (inverse.regular | _is_consistent(inverse, mixed, theta))
@@ -174,7 +202,7 @@ class _Solution:
         leaves = list(filter(_is_inexact, jax.tree.leaves(self.found.aux)))
         if not leaves:
             return []
-        aux = self._part(len(self.objective.value.outputs) - 1)
+        aux = self._part(self.problem.aux)
 
         def smooth(primals: Leaves) -> Leaves:
             return list(filter(_is_inexact, jax.tree.leaves(aux(primals[0], primals[1:]))))

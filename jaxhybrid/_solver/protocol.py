@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 from jax import Array
 
+from jaxhybrid._formats.records import stored
 from jaxhybrid.curvature import Curvature
 
 Box = tuple[Array, Array]  # the lower and the upper bounds
@@ -61,6 +62,18 @@ class Position(NamedTuple):
     gnorm: Array  # without the entries that push against a bound
 
 
+@stored
+class Standing(NamedTuple):
+    """How a point stands to the constraints. Vectors have an entry for each, but for `slopes`."""
+
+    multipliers: Any  # None in a result, which has them as pytrees
+    slopes: Array  # the gradient of the Lagrangian, f − Σ λᵢcᵢ
+    violation: Array  # the largest
+    shortfalls: Array  # each violation as a share of what a move of x by its size would change, and at most 1
+    is_feasible: Array
+    is_active: Array
+
+
 class Outcome(NamedTuple):
     """What is kept of a finished run. Vectors are flat."""
 
@@ -79,6 +92,7 @@ class Outcome(NamedTuple):
     noise: Array
     on_bounds: tuple[Array, Array] | None  # as `on_bounds` gives them
     history: Any = None  # the driver adds it
+    standing: Standing | None = None
 
 
 def on_bounds(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -129,8 +143,11 @@ class Solver(Protocol[State, Evaluation]):
     def ask(self, state: State) -> Array:
         """Where the objective is to be evaluated next."""
 
-    def to_precondition(self, state: State, evaluation: Evaluation) -> Array:
-        """If the objective has a preconditioner, its product with this vector is appended to the evaluation."""
+    def to_multiply(self, state: State, evaluation: Evaluation) -> Array:
+        """If the objective has an operator, its product with this vector is appended to the evaluation.
+
+        That is a preconditioner, or the transposed Jacobian of constraints that are too many for a matrix.
+        """
 
     def tell(self, state: State, evaluation: Evaluation) -> State:
         """The state after that evaluation. In lockstep it also gets runs that have ended, which must not change."""

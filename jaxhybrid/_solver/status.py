@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 13
     MAXTIME = 14
     INVALID_PRECONDITIONER = 15
+    INFEASIBLE = 16
 
     @property
     def message(self) -> str:
@@ -60,6 +61,7 @@ class Reason(enum.IntEnum):
     HIDDEN = 14
     SPIKE = 15
     BLURRED = 16
+    KKT = 17
 
     @staticmethod
     def is_verdict(reason: Array) -> Array:
@@ -81,6 +83,7 @@ def message(
     at_floor: bool = False,
     in_float64: bool = False,
     bounded: bool = False,
+    constrained: bool = False,
 ) -> str:
     """The message that fits a run with this status. `at_floor`: rounding explains what is left of its gradient."""
     if asymptote:
@@ -90,6 +93,8 @@ def message(
         text = _REASONS.get(Reason(reason), text)
     if status == Status.PRECISION and reason == Reason.BLURRED:
         text = _BLURRED
+    if constrained:
+        text = _WITH_CONSTRAINTS.get(status, text)
     return text.format(or_float64="" if in_float64 else _OR_FLOAT64) + (_IN_A_BOX.get(status, "") if bounded else "")
 
 
@@ -144,6 +149,10 @@ _MESSAGES = {
         "The `preconditioner` is not positive definite: for the gradient g, gᵀ apply(g) is negative, zero or not "
         "finite. It must approximate the inverse of the Hessian. Check its sign, and that it divides by no zero."
     ),
+    Status.INFEASIBLE: (
+        "The constraints could not be met, and x is the least violation that was found. This finding is local: another "
+        "start may reach a feasible point. Check the signs of the constraints, and that they agree with the bounds."
+    ),
     Status.INVALID_BOUNDS: (
         "`lower` and `upper` hold NaN, or leave no finite number between them, or are not those that this state was "
         "made with."
@@ -163,6 +172,7 @@ _REASONS = {
         "To stop sooner, give `rtol` or `max_time`."
     ),
     Reason.CONFIRMED: "Converged: two further solves, from either side of x, came back to the same f.",
+    Reason.KKT: "Converged: x meets the constraints, and no move that they allow would lower f materially.",
     Reason.FLAT: (
         "f is flat here: it does not respond to some or all of the unknowns, so there is no way to tell where a "
         "minimum lies. Start nearer to the solution, where the model meets the data."
@@ -187,6 +197,19 @@ _REASONS = {
         "f has crept down to a tiny share of its first value, as in a fit that tends slowly to zero, and rounding has "
         "now halted it short of a minimum. If f is small enough, use x. To stop sooner, give `rtol` or `max_time`."
     ),
+}
+
+_WITH_CONSTRAINTS = {
+    Status.NO_PROGRESS: (
+        "No step makes progress, yet x could not be confirmed as a feasible minimum. Check that the objective and the "
+        "constraints are smooth and finite near x. If so, precision is the limit: rescale the unknowns{or_float64}."
+    ),
+    Status.NONFINITE_VALUE: "The objective or a constraint is NaN or inf at `x0`. Start where all are finite.",
+    Status.NONFINITE_GRADIENT: (
+        "The gradient of the objective or of a constraint is NaN or inf at `x0`. Start elsewhere, or look for a sqrt "
+        "or norm at zero, or a `where` with a non-finite branch."
+    ),
+    Status.MAXTIME: "Reached the time limit. Raise `max_time`, or go on from here with `x0=res.x`.",
 }
 
 _START_INSIDE = " The start was clipped to the bounds: if it lies on one, start strictly inside."

@@ -40,6 +40,11 @@ class Binding(NamedTuple):
         fun, args, carried = self._with(data)
         return self._run(fun if method is None else getattr(fun, method), layout.holding(carried).tree(leaves), args)
 
+    def call_other(self, function: Any, layout: Layout, leaves: list[Any], data: list[Any]) -> Any:
+        """`function(x, *args)`."""
+        _, args, carried = self._with(data)
+        return self._run(function, layout.holding(carried).tree(leaves), args)
+
     def call_on_direction(self, function: Any, layout: Layout, leaves: list[Any], data: list[Any]) -> Any:
         """`function(v, *args)`. Like a gradient, v has None for what x carries; but zeros for its arrays of floats."""
         _, args, carried = self._with(data)

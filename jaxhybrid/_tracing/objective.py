@@ -14,6 +14,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxhybrid._arrays import xp
 from jaxhybrid._arrays.for_xla import computed_once
 from jaxhybrid._tracing import cache, footprint, guards, kernel, lapack
+from jaxhybrid._tracing.constraints import Constraints
 from jaxhybrid._tracing.jaxprs import calls_host, equations, flops, rewritten
 from jaxhybrid._tracing.layout import Layout, conjugate
 from jaxhybrid._util.trees import is_key
@@ -30,6 +31,7 @@ class Objective:
     kept: bool  # whether a later call can find this objective again, so that its compiled solves are worth keeping
     preconditioner: Any = dataclasses.field(default=None, compare=False)  # a Program for the leaves of Pv
     with_jacobian: Any = dataclasses.field(default=None, compare=False)  # a Program for what `squares` says
+    constraints: Constraints | None = dataclasses.field(default=None, compare=False)
     identity: object = dataclasses.field(default_factory=object)  # shared by objectives that compute the same
 
     @property
@@ -48,7 +50,9 @@ class Objective:
 
     @property
     def _precisions(self) -> list[Any]:
-        return [jnp.finfo(dtype) for dtype in (*self.layout.dtypes, self.outputs[0].dtype)]
+        of_constraints = [] if self.constraints is None else jax.tree.leaves(self.constraints.value.outputs)
+        values = [self.outputs[0], *(leaf for leaf in of_constraints if leaf.size)]
+        return [jnp.finfo(dtype) for dtype in (*self.layout.dtypes, *(value.dtype for value in values))]
 
     @functools.cached_property
     def fits_kernel(self) -> bool:
@@ -109,6 +113,8 @@ class Objective:
         """What a pass runs."""
         if self.with_jacobian is not None:
             return [self.with_jacobian]
+        if self.constraints is not None:
+            return [self.with_gradient, *self.constraints.programs]
         return [self.with_gradient] if self.preconditioner is None else [self.with_gradient, self.preconditioner]
 
     def ravel(self, leaves: Sequence[Array]) -> Array:
@@ -133,13 +139,31 @@ class Objective:
         # Two copies of the formula of f could round differently, and a tie would then pass for a decrease.
         return self.ravel(leaves), computed_once(jnp.asarray(f, self.dtype)), self.ravel(conjugate(gradient)), aux
 
-    def evaluation(self, x: Array, params: Sequence[Any]) -> tuple[Array, Any, Any, Any]:
-        """What a pass tells the solver: the same, or with a Jacobian its rows and the roots in the place of f and g."""
+    def evaluation(self, x: Array, params: Sequence[Any]) -> tuple[Any, ...]:
+        """What a pass tells the solver: the same, or with a Jacobian its rows and the roots in the place of f and g.
+
+        The values of constraints follow, and their Jacobian if they have one.
+        """
+        if self.constraints is not None:
+            found = self.constraints.evaluated(self.layout.unravel(x), params)
+            return *self(x, params), *(array.astype(self.dtype) for array in found if array is not None)
         if self.with_jacobian is None:
             return self(x, params)
         leaves = self.layout.unravel(x)
         rows, roots, aux = self.with_jacobian(leaves, params)
         return self.ravel(leaves), rows.astype(self.dtype), None if roots is None else roots.astype(self.dtype), aux
+
+    @property
+    def has_operator(self) -> bool:
+        """Whether each evaluation ends with a `product`."""
+        return self.preconditioner is not None or (self.constraints and self.constraints.transposed) is not None
+
+    def product(self, x: Array, v: Array, params: Sequence[Any]) -> Array:
+        """Of v with the preconditioner, or with the transposed Jacobian of the constraints at x."""
+        if self.constraints is None:
+            return self.preconditioned(v, params)
+        weights = v.astype(self.constraints.evaluated.outputs[0].dtype)
+        return self.constraints.transposed([*self.layout.unravel(x), weights], params).astype(self.dtype)
 
     def preconditioned(self, v: Array, params: Sequence[Any]) -> Array:
         """Pv. The caller's function gets entries of at most 1, in case it has a tolerance or squares them."""
@@ -147,19 +171,19 @@ class Objective:
         unit = v / jnp.where(size > 0, size, 1)
         return jnp.where(size > 0, size * self.ravel(self.preconditioner(self.layout.unravel(unit), params)), 0)
 
-    def packed(self, x: Array, params: Sequence[Any]) -> tuple[Any, Any]:
+    def packed(self, x: Array, params: Sequence[Any]) -> tuple[Any, ...]:
         """An evaluation for the host, with few arrays since each transfer has a fixed cost. aux has a loop's types."""
-        _, first, second, aux = self.evaluation(x, params)
+        _, first, second, aux, *of_constraints = self.evaluation(x, params)
         aux = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), aux, self.outputs[2])
-        return jnp.append(second, first) if self.with_jacobian is None else (first, second), aux
+        return jnp.append(second, first) if self.with_jacobian is None else (first, second), aux, *of_constraints
 
-    def unpacked(self, x: Any, packed: tuple[Any, Any]) -> tuple[Any, Any, Any, Any]:
+    def unpacked(self, x: Any, packed: tuple[Any, ...]) -> tuple[Any, ...]:
         """That evaluation in NumPy, given x `as_seen`."""
-        numbers, aux = packed
+        numbers, aux, *of_constraints = packed
         if self.with_jacobian is not None:
             return x, np.asarray(numbers[0]), None if numbers[1] is None else np.asarray(numbers[1]), aux
         numbers = np.asarray(numbers)
-        return x, numbers[-1], numbers[:-1], aux
+        return x, numbers[-1], numbers[:-1], aux, *map(np.asarray, of_constraints)
 
     def remembered(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """`build()`, worked out once for this objective and key."""

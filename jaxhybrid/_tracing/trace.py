@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhybrid._arrays.sharding import is_on_cpu
-from jaxhybrid._tracing import cache, guards
+from jaxhybrid._tracing import cache, guards, jacobians
 from jaxhybrid._tracing.arguments import Binding, first_that_works
+from jaxhybrid._tracing.constraints import KINDS, Constraints, Form, Functions, checked_values
 from jaxhybrid._tracing.fingerprint import of_closed
 from jaxhybrid._tracing.gradient import Convention, scalar_and_aux, value_and_gradient
 from jaxhybrid._tracing.jaxprs import equations
@@ -30,6 +31,8 @@ from jaxhybrid._util.unofficial import body_of, is_staging, times_differentiated
 
 # A Jacobian is used if it takes no more than this share of the device's memory. Factorising it may take three copies.
 _SHARE_FOR_JACOBIAN = 1 / 8
+# That of constraints is used up to this size. The quadratic programme goes over it several times for each active row.
+_MOST_ENTRIES_OF_CONSTRAINTS = 200_000
 
 
 def trace(
@@ -41,11 +44,13 @@ def trace(
     order: int = 1,
     preconditioner: Callable[..., Any] | None = None,
     wants_jacobian: bool = False,
+    constraints: Functions | None = None,
 ) -> tuple[Objective, list[Any]]:
     """The objective, and its parameters: everything that `fun` reads, in `args` or elsewhere.
 
     `x` and the arrays in `args` may be `jax.ShapeDtypeStruct`s. `order` is the highest derivative in x to be taken.
-    If it `wants_jacobian`, a sum of squares gets one, provided that it has a forward mode and the room.
+    If it `wants_jacobian`, a sum of squares gets one, provided that it has a forward mode and the room. With
+    `constraints`, those get it instead, unless it is large.
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, not {fun!r}.")
@@ -63,7 +68,7 @@ def trace(
     structure = layout.holding(())
 
     def attempt(binding: Binding) -> tuple[_Call, tuple[Objective, list[Any]]]:
-        call = _Call(binding, structure, list(x), convention, preconditioner, is_squares, is_squares and wants_jacobian)
+        call = _Call(binding, structure, list(x), convention, preconditioner, constraints, is_squares, wants_jacobian)
         return call, call.objective(order)
 
     call, found = first_that_works(attempt, fun, args, layout.arrays)
@@ -78,9 +83,10 @@ class _Call:
     x: list[Any]
     convention: Convention
     preconditioner: Callable[..., Any] | None
+    constraints: Functions | None
     is_squares: bool
     wants_jacobian: bool
-    constants: Sequence[Any] = ()  # what its last trace closed over
+    constants: Sequence[Any] = ()  # what its traces have closed over
 
     def objective(self, order: int) -> tuple[Objective, list[Any]]:
         layout, convention, staging = self.layout, self.convention, is_staging()
@@ -91,38 +97,48 @@ class _Call:
                 as_it_is = self.preconditioner and _Untraced(self._preconditioned, self.x)
                 found = self._with_jacobian(self._value, self.binding.data)
                 jacobian = found and _Untraced(functools.partial(self._jacobian_of, self._value), found.outputs)
-                return Objective(layout, None, untraced, False, as_it_is, jacobian), self.binding.data
+                plain = self._untraced_constraints() if self.constraints else None
+                return Objective(layout, None, untraced, False, as_it_is, jacobian, plain), self.binding.data
 
         params = Parameters()
 
         def traced(function: Callable[..., Any]) -> Trace:
             # A new lambda, since JAX would remember a function that it has seen.
             closed, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(self.x, self.binding.data)
-            self.constants = closed.consts
+            self.constants = (*self.constants, *closed.consts)
             return Trace(closed, outputs, self.binding.data, params, vary_numbers=not staging)
 
         apply = None if self.preconditioner is None else traced(self._preconditioned)
+        rows = traced(self._constraint_values) if self.constraints else None
         value = traced(self._with_gradient if convention.value_and_grad else self._value)
         # JAX's own rules follow from the program. Another's may read anything, so they must be run to be seen.
         outside_rules = has_outside_rules(value.jaxpr)
         both = value if convention.value_and_grad else traced(self._with_gradient) if outside_rules else None
 
+        # The derivative rules of constraints are not compared, so a solve that has some of another's is not kept.
+        has_own_rules = rows is not None and has_outside_rules(rows.jaxpr)
+
         def build(kept: bool = True) -> Objective:
             program = value.program()
             with_gradient = both.program().with_guards() if both else self._derived(program, params)
             preconditioner = apply and apply.program().with_guards()
-            return Objective(layout, program, with_gradient, kept, preconditioner, self._with_jacobian(program, params))
+            jacobian = self._with_jacobian(program, params)
+            constraints = None if rows is None else self._traced_constraints(rows.program(), params)
+            return Objective(layout, program, with_gradient, kept, preconditioner, jacobian, constraints)
 
         # The caller's `jit` keeps what is compiled. And a rule for a third derivative would not show in the key.
+        if has_own_rules:
+            return build(kept=False), list(params)
         if outside_rules and (staging or order + max(map(times_differentiated, params), default=0) > 2):
             return build(kept=False), list(params)
         key: Any = (
             value.key,
             both and both.key,
             apply and apply.key,
+            rows and rows.key,
             layout,
             convention,
-            self.wants_jacobian,
+            self.wants_jacobian and (self.is_squares or rows is not None),
             cache.settings(),
         )
         if not outside_rules:
@@ -153,6 +169,48 @@ class _Call:
             )
         return [leaf.astype(dtype) for leaf, dtype in zip(leaves, self.layout.dtypes, strict=True)]
 
+    def _constraint_values(self, x: list[Array], data: list[Any]) -> tuple[Any, ...]:
+        """The pytree of each kind, or None."""
+        functions = self.constraints or {}
+        return tuple(
+            checked_values(kind, self.binding.call_other(functions[kind], self.layout, x, data))
+            if kind in functions
+            else None
+            for kind in KINDS
+        )
+
+    def _constraint_programs(self, value: Any, params: list[Any], as_program: Callable[..., Any]) -> Constraints | None:
+        """`as_program(function, x, params)` makes each. None if there turns out to be no constraint."""
+        layout = self.layout
+        count = Form.of(value.outputs).size
+        if not count:
+            return None
+        forward = self.convention.autodiff == "forward"
+        if self.wants_jacobian and count * layout.size <= _MOST_ENTRIES_OF_CONSTRAINTS:
+            has_both_modes = isinstance(value, Program) and not has_outside_rules(value.jaxpr)
+            forward = forward or (has_both_modes and layout.size < count)
+            both = functools.partial(jacobians.with_jacobian, value, layout, forward)
+            return Constraints(value, as_program(both, self.x, params), None)
+        evaluated = as_program(functools.partial(jacobians.alone, value), self.x, params)
+        weights = jnp.zeros(count, evaluated.outputs[0].dtype)
+        transposed = functools.partial(jacobians.transposed, value, layout, forward)
+        return Constraints(value, evaluated, as_program(transposed, [*self.x, weights], params))
+
+    def _traced_constraints(self, value: Program, params: Parameters) -> Constraints | None:
+        def as_program(function: Callable[..., Any], *arguments: Any) -> _Closed:
+            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+            return _Closed(guards.guarded(closed), outputs)
+
+        return self._constraint_programs(value, list(params), as_program)
+
+    def _untraced_constraints(self) -> Constraints | None:
+        def as_program(function: Callable[..., Any], *arguments: Any) -> _Untraced:
+            outputs = function(*arguments)
+            return _Untraced(function, jax.eval_shape(lambda: outputs))
+
+        value = as_program(self._constraint_values, self.x, self.binding.data)
+        return self._constraint_programs(value, self.binding.data, as_program)
+
     def _derived(self, value: Program, params: Parameters) -> "_Closed":
         """The gradient of the traced value, which spares the user's function a second run."""
         convention = dataclasses.replace(self.convention, has_aux=True)
@@ -173,7 +231,7 @@ class _Call:
         return with_jacobian(lambda x: value(x, params), self.layout, x)
 
     def _with_jacobian(self, value: Callable[..., Any], params: list[Any]) -> "_Closed | None":
-        if not self.wants_jacobian:
+        if not (self.wants_jacobian and self.is_squares) or self.constraints:
             return None
         trace = jax.make_jaxpr(functools.partial(self._jacobian_of, value), return_shape=True)
         try:

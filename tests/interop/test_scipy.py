@@ -218,8 +218,8 @@ def test_a_published_method_keeps_its_own_tolerance():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, "cannot take `constraints`"),
-        ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "cannot take `constraints`"),
+        ({"constraints": {"type": "equal", "fun": np.sum}}, "must be 'eq' or 'ineq'"),
+        ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1, keep_feasible=True)}, "`keep_feasible`"),
         ({"fun": lambda x: x}, "must return a scalar"),
         ({"fun": lambda x: None}, "must return real numbers"),
         ({"fun": lambda x: (1.0, x)}, "pass `jac=True`"),

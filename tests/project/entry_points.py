@@ -40,6 +40,7 @@ assert jh.step(bowl, pickle.loads(pickle.dumps(jh.init(bowl, x0))), iterations=1
 assert jh.minimize(bowl, x0, method=jh.as_published("bfgs")).success
 assert jh.minimize(bowl, x0, method=jh.as_safeguarded("cg")).success
 
+assert jh.minimize(bowl, x0, zero=jnp.sum, nonnegative=lambda x: x[0] - 1).success
 assert jh.least_squares(lambda x: x - 1, x0).success
 line = jh.fit(jnp.multiply, 1.0, [1, 2, 3], [2.1, 3.9, 6.0])
 assert line.success and line.predict([4])[1] > 0 and "degrees of freedom" in str(line)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import LinearConstraint, minimize, minimize_scalar
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from statsmodels.tools.numdiff import approx_hess
@@ -149,6 +149,28 @@ def test_lifetime_map(picture):
         truth, fits = example("lifetime_map").main(picture, side=32)
     deviations = (fits.x["lifetime"] - truth) / fits.stderr["lifetime"]
     assert fits.success.all() and abs(deviations.mean()) < 0.15 and 0.9 < deviations.std() < 1.15
+
+
+@pytest.mark.slow
+def test_efficient_frontier(picture):
+    """Each multiplier is the slope of the frontier, and SLSQP agrees on one portfolio."""
+    script = example("efficient_frontier")
+    with jax.enable_x64(False):
+        targets, frontier = jax.device_get(script.main(picture, count=100))
+    assert frontier.success.all()
+    assert_allclose(frontier.multipliers["nonnegative"][1:-1], np.gradient(frontier.fun, targets)[1:-1], rtol=0.03)
+    rows = LinearConstraint([np.ones(5), script.RETURNS], [1, targets[70]], [1, targets[70]])
+    expected = minimize(
+        lambda w: w @ script.RISKS @ w, np.full(5, 0.2), bounds=[(0, 1)] * 5, constraints=rows, tol=1e-14
+    )
+    assert_allclose(frontier.x[70], expected.x, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_learn_costs(picture):
+    script = example("learn_costs")
+    with jax.enable_x64(False):
+        assert_allclose(script.main(picture, count=3), script.TRUE_COSTS, rtol=0.02)
 
 
 @pytest.mark.slow

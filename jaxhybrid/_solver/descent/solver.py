@@ -69,7 +69,7 @@ class Descent:
     def ask(self, state: State) -> Array:
         return next_point(state)
 
-    def to_precondition(self, state: State, evaluation: Evaluation) -> Array:
+    def to_multiply(self, state: State, evaluation: Evaluation) -> Array:
         return to_precondition(state, *evaluation[:3])
 
     def tell(self, state: State, evaluation: Evaluation) -> State:

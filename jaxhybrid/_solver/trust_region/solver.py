@@ -77,7 +77,7 @@ class TrustRegion:
     def ask(self, state: SquaresState) -> Array:
         return state.proposal.x
 
-    def to_precondition(self, state: SquaresState, evaluation: Evaluation) -> Array:
+    def to_multiply(self, state: SquaresState, evaluation: Evaluation) -> Array:
         raise NotImplementedError("A call with a preconditioner gets the other solver.")
 
     def tell(self, state: SquaresState, evaluation: Evaluation) -> SquaresState:

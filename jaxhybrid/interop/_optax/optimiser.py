@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhybrid._api.call import prepare_call
+from jaxhybrid._api.constraints import refuse_constraints
 from jaxhybrid._api.options import Options, refuse_unknown
 from jaxhybrid._arrays import Number
 from jaxhybrid._arrays.sharding import is_split
@@ -42,6 +43,8 @@ def as_optax(
     value_dtype: Any = None,
     format: int | None = None,
     bounds: None = None,
+    zero: None = None,
+    nonnegative: None = None,
 ) -> "optax.GradientTransformationExtraArgs":
     """The method as an optax optimiser, for an ordinary training loop or to be used as `optax.lbfgs()` is.
 
@@ -77,12 +80,14 @@ def as_optax(
             have. The default is the finest real dtype among the parameters.
         format: Make `init` give the state as that format had it, as the template for reading an older checkpoint.
         bounds: Refused, since libraries disagree on its shape. Use `lower` and `upper`.
+        zero, nonnegative: Refused. General constraints need `jaxhybrid.minimize`.
     """
     import optax
 
     check_format(format)
     if bounds is not None:
         refuse_unknown(["bounds"])
+    refuse_constraints("as_optax", {"zero": zero, "nonnegative": nonnegative})
     chosen = resolve(method)
     if lower is not None or upper is not None:
         refuse_published(chosen)

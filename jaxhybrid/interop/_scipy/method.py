@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxhybrid._api.call import MOST_FOR_JACOBIAN
+from jaxhybrid._api.constraints import refuse_beside_constraints
 from jaxhybrid._methods.flavours import resolve
 from jaxhybrid._methods.inverse_hessian import model_of
 from jaxhybrid._methods.method import Method
@@ -16,7 +18,9 @@ from jaxhybrid._solver.status import Status, message
 from jaxhybrid._util.checks import require
 from jaxhybrid.curvature import Curvature
 from jaxhybrid.interop._norms import checked_order, euclidean_gtol
+from jaxhybrid.interop._scipy import constrained
 from jaxhybrid.interop._scipy.bounds import box_of, is_unlimited, meets_a_bound
+from jaxhybrid.interop._scipy.constraints import HostConstraints
 from jaxhybrid.interop._scipy.objective import HostObjective, mapper
 from jaxhybrid.interop._scipy.options import first_matrix, needs_dense, with_constants, with_most_trials
 from jaxhybrid.interop._scipy.run import NONFINITE, Point, run
@@ -40,7 +44,7 @@ _COARSE = (
 
 
 def as_scipy(method: str | Method = "bfgs-cg", *, memory: Memory = None) -> Callable[..., Any]:
-    """The method as a `method=` for `scipy.optimize.minimize`, in the place of SciPy's BFGS or L-BFGS-B.
+    """The method as a `method=` for `scipy.optimize.minimize`, in the place of SciPy's BFGS, L-BFGS-B or SLSQP.
 
     The objective is never traced, so it may be plain NumPy. The solver computes in float64; the objective and the
     callback run under the caller's own JAX settings. `hess` and `hessp` are ignored without a warning, since
@@ -51,7 +55,10 @@ def as_scipy(method: str | Method = "bfgs-cg", *, memory: Memory = None) -> Call
     those is given.
 
     `bounds` are pairs or a `scipy.optimize.Bounds`. The start is clipped to them, and the objective is never evaluated
-    outside them, not even for a finite difference. Other constraints are refused.
+    outside them, not even for a finite difference.
+
+    `constraints` are dicts, `LinearConstraint`s or `NonlinearConstraint`s. With those, a run stops as
+    `jaxhybrid.minimize` does, `tol` and `ftol` act as its `rtol`, and the result is that of SLSQP.
 
     Args:
         method: A name from `METHODS`, or a `Method`, whose tolerance and budget then replace SciPy's defaults.
@@ -99,11 +106,6 @@ def _minimize(
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
     warn = functools.partial(warnings.warn, stacklevel=3)
-    if constraints:
-        raise ValueError(
-            "jaxhybrid has only bounds, so it cannot take `constraints`. "
-            "Remove them by a change of variables or a penalty, or use SciPy's SLSQP."
-        )
     if unknown:
         warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning)
     if np.iscomplexobj(x0):
@@ -127,6 +129,24 @@ def _minimize(
         require(name, limit, lambda v: v >= 0, "a number that is not negative")
     for name, count in (("maxcor", maxcor), ("maxls", maxls)):
         require(name, count, lambda v: (v >= 1) & (v < np.inf) & (v == v.round()), "a whole number, at least 1")
+
+    if constraints and (rows := HostConstraints(constraints, x, box)).count:
+        refuse_beside_constraints({"hess_inv0": hess_inv0})
+        refuse_published(method)
+        rtol = None if gtol is not None else tol if ftol is None else ftol
+        with mapper(workers) as map_:
+            objective = HostObjective(fun, jac, args, box=box, step=eps, relative_step=finite_diff_rel_step, map_=map_)
+            objective(x)  # shows its precision
+            tailored = tailor(method, x.size, np.float64, objective.eps, memory, gtol=gtol, rtol=rtol, maxiter=maxiter)
+            has_jacobian = memory is None and x.size <= MOST_FOR_JACOBIAN
+            notify = _notifier(callback, OptimizeResult)
+            outcome = constrained.run(tailored, objective, rows, x, has_jacobian, notify, maxfun or np.inf)
+        if objective.is_coarse:
+            warn(_COARSE, OptimizeWarning)
+        result = OptimizeResult(constrained.as_result(outcome, objective))
+        if disp:
+            _display(result)
+        return result
 
     stop = method.stopping
     gtol = tol if gtol is None else gtol

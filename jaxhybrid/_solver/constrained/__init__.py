@@ -1,0 +1,1 @@
+"""The solvers for general constraints. docs/appendix/constraints.md explains them."""

@@ -1,0 +1,1 @@
+"""Elastic sequential quadratic programming, for problems whose Jacobian is a small matrix."""
