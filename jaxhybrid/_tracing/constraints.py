@@ -74,7 +74,7 @@ class Form(NamedTuple):
 
 def as_vector(by_kind: dict[str, Any], batch_shape: tuple[int, ...] = ()) -> Array:
     """The inverse of `Form.by_kind`."""
-    leaves = jax.tree.leaves([by_kind[kind] for kind in KINDS])
+    leaves = map(jnp.asarray, jax.tree.leaves([by_kind[kind] for kind in KINDS]))
     return jnp.concatenate([leaf.reshape(*batch_shape, -1) for leaf in leaves if leaf.size], axis=-1)
 
 

@@ -123,6 +123,17 @@ def test_rosenbrock_in_a_disc_in_any_units(solve, of_c, of_x, start):
     assert_allclose(res.x / of_x, [0.786415, 0.617698], atol=solve.tolerance)
 
 
+def test_a_distant_start_costs_no_accuracy(solve):
+    res = solve(jnp.sum, [1e4, 3e4], zero=in_disc)
+    assert res.success and res.violation < solve.tolerance / 20
+    assert_allclose(res.x, -(0.5**0.5), atol=solve.tolerance / 10)
+
+
+def test_a_constraint_may_be_a_constant(options):
+    statuses = [jh.minimize(rosenbrock, [0.0, 0], nonnegative=lambda x, c=c: c, **options).status for c in (1.0, -1)]
+    assert statuses == [jh.Status.CONVERGED, jh.Status.INFEASIBLE]
+
+
 def test_a_symmetric_start_does_not_end_on_a_saddle(solve):
     res = solve(lambda x: -x @ x, [2, 2], nonnegative=lambda x: 10 - x.sum(), lower=0)
     assert res.success
@@ -263,6 +274,15 @@ def test_many_unknowns_need_no_jacobian():
         jax.grad(lambda t, solve=solve: solve(t)[:, 0].sum())(target) for solve in (lambda t: nearest(t).x, exact)
     ]
     assert_allclose(*slopes, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_isotonic_regression_in_float32_through_zero(seed):
+    y = np.linspace(-1, 2, 200) + np.random.default_rng(seed).normal(size=200)
+    with jax.enable_x64(False):
+        res = jh.minimize(lambda x: jnp.sum((x - y) ** 2), np.zeros(200), nonnegative=jnp.diff, jit=False)
+    assert res.success
+    assert_allclose(res.x, scipy.optimize.isotonic_regression(y).x, atol=2e-3)
 
 
 def test_the_derivatives_are_those_of_differences(options):

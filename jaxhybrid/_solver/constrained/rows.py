@@ -13,9 +13,9 @@ from jaxhybrid._solver.protocol import Box, Standing
 # A run goes on until that holds with the second, if it can.
 _POWER_IF_MET = 0.55
 _POWER_IF_EXACT = 2 / 3
-# For those tests, an unknown near zero is as large as the first share of its start, and the second of any iterate.
-_LEAST_SHARE_OF_START = 0.1
-LEAST_SHARE_OF_PATH = 0.01
+# For those tests, an unknown near zero is as large as this share of the most that it has been. With more, a distant
+# start would loosen them.
+LEAST_SHARE_OF_PATH = 1e-4
 
 
 @jax.tree_util.register_static
@@ -51,12 +51,8 @@ class Rows:
         )
 
 
-def least_sizes_at_start(x0: Array) -> Array:
-    """No size is guessed for a zero, since a guess that is too large would pass any violation."""
-    return _LEAST_SHARE_OF_START * abs(x0)
-
-
 def least_sizes_after(least_sizes: Array, x: Array) -> Array:
+    """No size is guessed for a zero here, since a guess that is too large would pass any violation."""
     return xp.maximum(least_sizes, LEAST_SHARE_OF_PATH * abs(x))
 
 

@@ -9,13 +9,12 @@ from typing import Any
 
 from jax import Array
 
-from jaxhybrid._arrays import all_finite, any_of, at_least, largest, total, xp
+from jaxhybrid._arrays import all_finite, any_of, at_least, largest, smallest, total, xp
 from jaxhybrid._formats.migrations import FORMAT
 from jaxhybrid._solver.constrained.augmented.state import AugmentedState, Parts, Settings
 from jaxhybrid._solver.constrained.rows import (
     clipped,
     least_sizes_after,
-    least_sizes_at_start,
     off_bounds,
     positive_or,
     sizes_at_start,
@@ -24,24 +23,30 @@ from jaxhybrid._solver.protocol import Box, Start
 from jaxhybrid._solver.status import PAUSED, Reason, Status
 from jaxhybrid._util.checks import has_room
 
-# There are this many probes, and each moves the unknowns by about this share of their sizes.
-PROBES = 3
+# There are this many probes, and each moves the unknowns by up to this share of their sizes. With three, some of a
+# thousand constraints seem by chance to respond fifty times less than they do, and get far too stiff a penalty.
+PROBES = 8
 _PROBE_LENGTH = 0.01
+_PRIME = 10_007
 # The first stiffness. It grows by the next factor after a round that has not cut the error to the given share.
+# With the usual 10 and 0.25, an isotonic regression of 1,000 points soon gets stiffer than float32 can solve.
 _FIRST_STIFFNESS = 10.0
-_STIFFER = 10
-_ENOUGH_PROGRESS = 0.25
+_STIFFER = 4
+_ENOUGH_PROGRESS = 0.5
 # Beyond ε to this power, more stiffness would drown f in rounding.
 _POWER_OF_STIFFEST = -0.7
+# A penalty is lost in f below this many of its roundings.
+_ROUNDINGS = 10
 # A round is cut short once its gradient is this share of the change that the next multipliers will make in it.
 _ROUGH = 0.05
 # It has run away if the error has grown to this many times what it was, and to as many times 1.
 _RUNAWAY = 10
 # A run that can get no nearer is infeasible if a violation is at least ε to this power of its response.
 _POWER_IF_INFEASIBLE = 0.3
+# No run succeeds while the slope of the Lagrangian is more than ε to this power of that of f.
 _POWER_IF_STATIONARY = 0.25
 # A unit from the start is corrected once it has proved wrong by this factor.
-_MISJUDGED = 1000
+_MISJUDGED = 30
 _MOST_ROUNDS = 100
 
 
@@ -67,8 +72,9 @@ def initial_state(settings: Settings, x: Array, aux: Any, limits: Box | None) ->
         probes=xp.int32(-1),
         responses=c,
         start_responses=c,
+        first_responses=c,
         start_slope=unknown,
-        least_sizes=least_sizes_at_start(x),
+        least_sizes=zeros,
         last_error=unknown,
         rounds=count,
         reason=xp.int32(Reason.UNKNOWN),
@@ -90,12 +96,16 @@ def _sizes(state: AugmentedState) -> Array:
     return xp.where(state.rounds == 0, first, xp.maximum(abs(state.home.x), state.least_sizes))
 
 
+def _scatter(x: Array, seed: Array) -> Array:
+    """Numbers between −1 and 1 that look random: cubes modulo a prime. No kernel has a proper generator."""
+    places = (xp.placed_like(x, xp.arange(x.size, dtype=xp.int32)) + 1) % _PRIME * (101 * seed + 1009) % _PRIME
+    cubes = (places * places % _PRIME * places + 577 * seed + 2000) % _PRIME
+    return cubes.astype(x.dtype) * (2 / _PRIME) - 1
+
+
 def next_point(settings: Settings, state: AugmentedState) -> Array:
     x = state.home.x
-    # A chirp has no period that the constraints could share.
-    places = xp.placed_like(x, xp.arange(x.size, dtype=xp.int32)) + 7 * state.probes
-    wave = xp.sin((places * places % 1009).astype(x.dtype) + state.probes.astype(x.dtype) + 1)
-    move = xp.where(state.probes >= 0, _PROBE_LENGTH * wave * _sizes(state), 0)
+    move = xp.where(state.probes >= 0, _PROBE_LENGTH * _scatter(x, state.probes) * _sizes(state), 0)
     probe = clipped(xp.where(clipped(x + move, state.bounds) == x + move, x + move, x - move), state.bounds)
     return xp.where(is_in_round(state), settings.descent.ask(state.inner), probe)
 
@@ -191,15 +201,20 @@ def _with_units(state: AugmentedState) -> AugmentedState:
     home = state.home
     slope = positive_or(largest(home.g * _sizes(state)), positive_or(abs(home.fun), 1))
     responses = positive_or(xp.maximum(state.responses, abs(home.c)), 1)
-    return state._replace(start_responses=responses, start_slope=slope, penalties=slope / responses / responses)
+    return state._replace(
+        start_responses=responses,
+        first_responses=state.responses,
+        start_slope=slope,
+        penalties=slope / responses / responses,
+    )
 
 
 def _with_responses_corrected(state: AugmentedState) -> AugmentedState:
-    """For constraints that respond far less than they did, as they do if a size was guessed much too large."""
+    """If all constraints respond far less than they did, after a distant start or a size that was guessed too large."""
     responses = xp.maximum(state.responses, abs(state.home.c))
-    ratios = state.start_responses / positive_or(responses, state.start_responses)
-    ratios = xp.where(ratios > _MISJUDGED, ratios, 1)
-    return state._replace(start_responses=state.start_responses / ratios, penalties=state.penalties * ratios)
+    ratio = smallest(state.start_responses / positive_or(responses, state.start_responses))
+    ratio = xp.where(ratio > _MISJUDGED, ratio, 1)
+    return state._replace(start_responses=state.start_responses / ratio, penalties=state.penalties * ratio)
 
 
 def _with_slope_corrected(state: AugmentedState) -> AugmentedState:
@@ -230,14 +245,25 @@ def _is_stationary(settings: Settings, state: AugmentedState) -> Array:
 
 
 def _is_stiffest(settings: Settings, state: AugmentedState) -> Array:
-    return state.stiffness >= settings.rows.eps**_POWER_OF_STIFFEST
+    """By the units of the start, and by those of the present point too."""
+    most = settings.rows.eps**_POWER_OF_STIFFEST
+    extents = xp.maximum(state.responses, abs(state.home.c))
+    outweighs_f = largest(state.weights * extents * extents) >= most * largest(state.home.g * _sizes(state))
+    return (state.stiffness >= most) & outweighs_f
+
+
+def _is_as_near_as_can_be(settings: Settings, state: AugmentedState) -> Array:
+    """A constraint on unknowns near zero responds little. It is met too if its penalty is lost in the rounding of f."""
+    rows = settings.rows
+    errors = abs(_shifts(settings, state, state.home.c))
+    is_lost = state.weights * errors * errors <= _ROUNDINGS * rows.eps * abs(state.fun)
+    return rows.are_met(errors, xp.maximum(state.responses, xp.where(is_lost, state.first_responses, 0)))
 
 
 def _status_after_round(settings: Settings, state: AugmentedState, is_slow: Array, has_run_away: Array) -> Array:
     """A round that has run to its end has had the whole verdict of its solver, second opinion included."""
     rows = settings.rows
-    errors = abs(_shifts(settings, state, state.home.c))
-    is_near_enough = _is_tight(settings, state) | (is_slow & rows.are_met(errors, state.responses))
+    is_near_enough = _is_tight(settings, state) | (is_slow & _is_as_near_as_can_be(settings, state))
     is_hopeless = (is_slow & _is_stiffest(settings, state)) | (state.rounds >= _MOST_ROUNDS)
     is_far = any_of(rows.violations(state.home.c) > rows.eps**_POWER_IF_INFEASIBLE * state.responses) & ~has_run_away
     if_hopeless = xp.code(is_far, Status.INFEASIBLE, Status.NO_PROGRESS)

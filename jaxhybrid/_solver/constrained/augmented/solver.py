@@ -109,6 +109,7 @@ class AugmentedLagrangian:
         home = state.home
         last_round = self.settings.descent.outcome(state.inner, unknown)
         has_converged = state.status == int(Status.CONVERGED)
+        standing = self.settings.rows.standing(home.c, home.estimates, home.slopes, state.responses)
         remaining = last_round.remaining + dot(abs(home.estimates), abs(home.c))
         return last_round._replace(
             x=state.x,
@@ -125,5 +126,5 @@ class AugmentedLagrangian:
             remaining=xp.where(has_converged, remaining, unknown),
             noise=xp.where(has_converged, last_round.noise, unknown),
             on_bounds=state.bounds and on_bounds(state.x, *state.bounds),
-            standing=self.settings.rows.standing(home.c, home.estimates, home.slopes, state.responses),
+            standing=standing._replace(is_feasible=standing.is_feasible | has_converged),
         )

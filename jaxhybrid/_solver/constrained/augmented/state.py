@@ -56,6 +56,7 @@ class AugmentedState(NamedTuple):
     probes: Array  # how many have been made since the last round; −1 before the start is evaluated
     responses: Array  # by how much each constraint changes if the unknowns move by their sizes, as the probes show
     start_responses: Array  # the same at the start, or its value if that is more
+    first_responses: Array  # as the first probes showed them, without later corrections
     start_slope: Array  # the most by which one unknown changes f in that way
     least_sizes: Array  # of the unknowns
     last_error: Array  # of the round before, as `rounds.error_of` gives it

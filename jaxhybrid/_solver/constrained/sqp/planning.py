@@ -28,6 +28,8 @@ _NEARLY_ALL_LEFT = 0.99
 # would change it by ε to the next power. Both are shares of f, unless a constant makes that larger than its slope was.
 _POWER_IF_STATIONARY = 0.4
 _POWER_IF_SETTLED = 0.75
+# In float32 that would leave x only three digits.
+_MOST_IF_STATIONARY = 1e-4
 # Where no step can be made, this power will do for stationarity.
 _POWER_IF_STUCK = 1 / 3
 # f is nearing zero if it is less than this share of what its slope would change over the sizes.
@@ -156,7 +158,7 @@ def _verdict(settings: Settings, state: SqpState, at: Visit, way: _Direction, is
     is_flat = residual <= eps**0.5 * state.units.steepest
     has_vanished = is_still & is_flat & (abs(at.fun) <= _VANISHING * residual)
 
-    is_stationary = has_vanished | (residual <= eps**_POWER_IF_STATIONARY * terms)
+    is_stationary = has_vanished | (residual <= min(eps**_POWER_IF_STATIONARY, _MOST_IF_STATIONARY) * terms)
     is_settled = is_still | (at.remaining <= eps**_POWER_IF_SETTLED * size_of_f + at.noise)
     has_arrived = is_exact & is_stationary & is_settled
     if stop.rtol is not None:

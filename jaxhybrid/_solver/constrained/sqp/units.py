@@ -8,7 +8,6 @@ from jaxhybrid._arrays import at_most, dot, matvec, norm, xp
 from jaxhybrid._solver.constrained.rows import (
     LEAST_SHARE_OF_PATH,
     least_sizes_after,
-    least_sizes_at_start,
     positive_or,
     sizes_at_start,
 )
@@ -39,7 +38,7 @@ def at_start(point: SqpPoint, bounds: Box | None) -> Units:
     sizes = sizes_at_start(point.x, bounds)
     sizes = xp.where(is_guessed, xp.maximum(sizes, sizes_at_start(0 * point.x, bounds)), sizes)
     slope = slope_of_f(point, sizes)
-    least_sizes = least_sizes_after(least_sizes_at_start(point.x), at_most(reach, sizes))
+    least_sizes = LEAST_SHARE_OF_PATH * at_most(reach, sizes)
     return Units(sizes, least_sizes, is_guessed, reach, slope, 0 * slope, responses(point, sizes))
 
 
