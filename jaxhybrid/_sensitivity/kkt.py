@@ -3,6 +3,7 @@
 That matrix is symmetric but indefinite, and singular if constraints are redundant. It is solved by least squares.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,12 +18,18 @@ FORM_UP_TO = 1024
 # Each round of balancing evens the rows out by a factor of at least about √2.
 _BALANCING_ROUNDS = 64
 _PROBES = 4
-# An eigenvalue of the balanced matrix is zero below ε to the first power. An iterative solve ends at the second, and
-# has succeeded if its residual is within the third.
-_POWER_IF_ZERO = 0.75
+# Constraints repeat each other if a singular value of their balanced Jacobian is below this many ε. They may do so up
+# to ε to the next power, since some repeat each other only where they hold, and x meets them no better.
+_ROUNDINGS = 30
+_POWER_IF_MAY_REPEAT = 0.55
+# A curvature along the constraints is zero below ε to this power.
+_POWER_IF_FLAT = 0.75
+# An iterative solve ends at ε to the first power. What is left of a right-hand side is small within the second.
 _POWER_IF_SOLVED = 0.8
 _POWER_IF_SMALL = 1 / 3
 _ITERATIONS_PER_ROW = 10
+
+_multiply = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def inverse(product: Operator, z: Array, n: int, eps: float) -> Inverse:
@@ -51,20 +58,49 @@ def _balanced(matrix: Array, n: int) -> Array:
 
 
 def _formed(product: Operator, z: Array, n: int, eps: float) -> Inverse:
+    """By the null-space method. The eigenvalues of the whole matrix would square the condition of the Jacobian."""
     matrix = lax.map(product, jnp.eye(z.size, dtype=z.dtype), batch_size=min(z.size, PRODUCTS_AT_ONCE))
     w = _balanced(matrix, n)
-    values, vectors = jnp.linalg.eigh(w[:, None] * matrix * w[None, :])
-    is_zero = abs(values) <= eps**_POWER_IF_ZERO * largest(values)
+    matrix = w[:, None] * matrix * w[None, :]
+    hessian = matrix[:n, :n]
+    jacobian = matrix[n:, :n]
+    held = jnp.diag(matrix)[n:]  # zero for the multiplier of an active constraint
+
+    # The rows of `moves` are n orthogonal moves of x. Each changes the constraints by its gain times its effect.
+    effects, gains, moves = jnp.linalg.svd(jacobian, full_matrices=len(jacobian) < n)
+    effects = jnp.pad(effects, [(0, 0), (0, n - len(gains))])
+    gains = jnp.pad(gains, (0, n - len(gains)))
+    is_tangent = gains <= eps**_POWER_IF_MAY_REPEAT * largest(gains)
+    is_in_doubt = is_tangent & (gains > _ROUNDINGS * eps * largest(gains))
+    inverse_gains = jnp.where(is_tangent, 0, 1 / gains)
+
+    tangents = jnp.where(is_tangent[:, None], moves, 0)
+    reduced = _multiply(_multiply(tangents, hessian), tangents.T) + jnp.diag(~is_tangent).astype(z.dtype)
+    curvatures, vectors = jnp.linalg.eigh(reduced)
+    axes = _multiply(vectors.T, tangents)
+    is_flat = abs(curvatures) <= eps**_POWER_IF_FLAT
+
+    def across(demands: Array) -> Array:
+        """The shortest move that changes the constraints as demanded, or comes nearest to that."""
+        return vecmat(inverse_gains * vecmat(demands, effects), moves)
 
     def solve(b: Array) -> Array:
-        return w * matvec(vectors, jnp.where(is_zero, 0, vecmat(w * b, vectors) / values))
+        forces, demands = jnp.split(w * b, [n])
+        dx = across(demands)
+        along_axes = matvec(axes, forces - matvec(hessian, dx))
+        dx = dx + vecmat(jnp.where(is_flat, 0, along_axes / curvatures), axes)
+        of_active = matvec(effects, inverse_gains * matvec(moves, forces - matvec(hessian, dx)))
+        return w * jnp.concatenate([dx, jnp.where(held == 0, of_active, demands / held)])
 
     def reaches(b: Array) -> Array:
-        """Only the rows of the unknowns count: those of redundant constraints are met in the sense of least squares."""
-        left = matvec(vectors, jnp.where(is_zero, vecmat(w * b, vectors), 0))
-        return norm(left[:n]) <= eps**_POWER_IF_SMALL * norm(w * b)
+        """Constraints that surely repeat each other do not count. They are met in the sense of least squares."""
+        forces, demands = jnp.split(w * b, [n])
+        unbalanced = jnp.where(is_flat, matvec(axes, forces - matvec(hessian, across(demands))), 0)
+        unmet = jnp.where(is_in_doubt, vecmat(demands, effects), 0)
+        size = norm(w * b)
+        return (norm(unbalanced) <= eps**_POWER_IF_SMALL * size) & (norm(unmet) <= eps**_POWER_IF_MAY_REPEAT * size)
 
-    return Inverse(solve, ~jnp.any(is_zero), reaches)
+    return Inverse(solve, ~jnp.any(is_flat | is_in_doubt), reaches)
 
 
 def _matrix_free(product: Operator, z: Array, n: int, eps: float) -> Inverse:
