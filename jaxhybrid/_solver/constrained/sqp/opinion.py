@@ -1,14 +1,18 @@
 """A second opinion: move away to either side, solve again, and compare.
 
 First derivatives cannot tell a minimum from a saddle, nor a lack of solutions from a point where the constraints are
-flat. A run that approaches from no special direction does not end on either. So a run is doubtful if it has kept a
-symmetry of its start, or if it is about to fail.
+flat. A run that approaches from no special direction does not end on either, and the uneven first H sees to that. Two
+kinds of place can still hold a run although they are unstable: an unknown's start, and the edge of what is allowed.
+So a run is doubtful if it has stayed at the one, if it lies on the other without being pressed against it, or if it is
+about to fail.
 """
+
+from typing import NamedTuple
 
 from jax import Array
 
-from jaxhybrid._arrays import any_of, differences, dot, total, xp
-from jaxhybrid._solver.constrained.rows import clipped, off_bounds
+from jaxhybrid._arrays import any_of, dot, matvec, total, vecmat, xp
+from jaxhybrid._solver.constrained.rows import clipped, off_bounds, positive_or
 from jaxhybrid._solver.constrained.sqp import units
 from jaxhybrid._solver.constrained.sqp.state import Settings, SqpOpinion, SqpState, Visit
 from jaxhybrid._solver.moves import scattered
@@ -16,8 +20,11 @@ from jaxhybrid._solver.status import Status
 
 # A side begins up to this share of each size from home. Twice as far costs 1% more evaluations on CUTEst.
 _MOVE = 0.15
-# An unknown has not moved, and two are still alike, within ε to this power of their size.
-_POWER_IF_ALIKE = 0.5
+# An unknown has not moved while it is within ε to this power of its size. A tenth of a longer move, which is what the
+# first H makes uneven, is still more than the verdict would overlook.
+_POWER_IF_UNMOVED = 0.25
+# A force or a distance is mere rounding below ε to this power of its scale.
+_POWER_IF_NEGLIGIBLE = 0.5
 # A side is back once it is within this share of its move from home.
 _BACK = 0.1
 # A side's solve gets this many evaluations for each that the run had made, and this many more.
@@ -37,50 +44,76 @@ def none(x: Array) -> SqpOpinion:
     return SqpOpinion(xp.int32(-1), xp.zeros_like(x), zero, zero, xp.int32(Status.RUNNING), followed=zero)
 
 
-def with_symmetries(settings: Settings, state: SqpState) -> SqpState:
-    """Without those that the last iterate has broken."""
+def with_moves_noted(settings: Settings, state: SqpState) -> SqpState:
     x = state.home.x
-    gaps = xp.where(xp.eye(len(x), dtype=bool), (x - state.x0)[:, None], differences(abs(x)))
-    tolerance = settings.eps**_POWER_IF_ALIKE * xp.maximum(abs(x), state.units.sizes)
-    return state._replace(symmetries=state.symmetries & (abs(gaps) <= tolerance[:, None]))
+    tolerance = settings.eps**_POWER_IF_UNMOVED * xp.maximum(abs(x), state.units.sizes)
+    return state._replace(is_unmoved=state.is_unmoved & (abs(x - state.x0) <= tolerance) & (state.units.sizes > 0))
 
 
 def is_doubtful(settings: Settings, state: SqpState, status: Array) -> Array:
-    home = state.home
-    sizes = state.units.sizes
-    is_free = (sizes > 0) & ~_is_pressed(settings, state)
-    is_special = xp.sum(state.symmetries & is_free[None, :], axis=1) > 0
-    # Where as many constraints press as there are free unknowns, x is a vertex, and curvature does not matter.
-    has_freedom = total(is_free.astype(sizes.dtype)) > total((home.standing.multipliers != 0).astype(sizes.dtype))
-    is_symmetric = has_freedom & any_of(is_free & is_special)
-    is_suspect = is_symmetric | any_of(units.is_guessed_too_small(state))
+    is_suspect = _may_be_saddle(settings, state) | any_of(units.is_guessed_too_small(state))
     is_failing = xp.is_among(status, (Status.NO_PROGRESS, Status.INFEASIBLE))
     return is_failing | ((status == int(Status.CONVERGED)) & is_suspect)
 
 
-def _is_pressed(settings: Settings, state: SqpState) -> Array:
-    """Which unknowns a slope that is more than rounding holds on a bound."""
+class _Holds(NamedTuple):
+    """What the bounds and constraints do to the last point of a solve that has converged."""
+
+    has_freedom: Array  # fewer constraints press than unknowns are free; at a vertex, curvature does not matter
+    is_free: Array  # no bound presses this unknown
+    inwards: Array  # for each unknown, the sign that leads away from the edges that do not press, or zero
+
+
+def _holds(settings: Settings, state: SqpState) -> _Holds:
     home = state.home
+    point = state.point
+    sizes = state.sizes
+    negligible = settings.eps**_POWER_IF_NEGLIGIBLE
+    least_force = negligible * xp.maximum(dot(abs(home.g), sizes), state.units.steepest)
+
     slopes = home.standing.slopes
-    is_held = off_bounds(slopes, home.x, state.bounds) != slopes
-    return is_held & (abs(slopes) * state.sizes > settings.eps**_POWER_IF_ALIKE * dot(abs(home.g), state.sizes))
+    is_pressed = (off_bounds(slopes, home.x, state.bounds) != slopes) & (abs(slopes) * sizes > least_force)
+    is_free = (sizes > 0) & ~is_pressed
+    responses = matvec(abs(point.J), sizes)
+    presses = abs(home.standing.multipliers) * responses > least_force
+    has_freedom = total(is_free.astype(sizes.dtype)) > total(presses.astype(sizes.dtype))
+
+    only_touches = ~settings.rows.is_equality & ~presses & (point.c <= negligible * responses)
+    inwards = xp.sign(vecmat(xp.where(only_touches, 1 / positive_or(responses, 1), 0), point.J))
+    if state.bounds is not None:
+        lower, upper = state.bounds
+        inwards = xp.where(home.x - lower <= negligible * sizes, 1, inwards)
+        inwards = xp.where(upper - home.x <= negligible * sizes, -1, inwards)
+    return _Holds(has_freedom, is_free, xp.where(is_free, inwards, 0))
 
 
-def _is_unmoved(state: SqpState) -> Array:
-    return (xp.sum(state.symmetries & xp.eye(len(state.x0), dtype=bool), axis=1) > 0) & (state.units.sizes > 0)
+def _may_be_saddle(settings: Settings, state: SqpState) -> Array:
+    holds = _holds(settings, state)
+    return holds.has_freedom & any_of((holds.is_free & state.is_unmoved) | (holds.inwards != 0))
 
 
-def begun(state: SqpState, status: Array) -> SqpOpinion:
+def begun(settings: Settings, state: SqpState, status: Array) -> SqpOpinion:
     x = state.home.x
-    move = _MOVE * scattered(x) * xp.where(state.units.sizes > 0, xp.maximum(abs(x), state.units.sizes), 0)
+    sizes = xp.where(state.units.sizes > 0, xp.maximum(abs(x), state.units.sizes), 0)
+    move = _MOVE * scattered(x) * sizes
+    inwards = _holds(settings, state).inwards
+    move = xp.where((status == int(Status.CONVERGED)) & (inwards != 0), inwards * abs(move), move)
     return state.opinion._replace(side=xp.int32(-1), move=move, began=state.nfev, status=status)
 
 
-def is_back(state: SqpState) -> Array:
-    """Whether a side's solve is about to return to a home that needs only confirming."""
+def is_confirming(state: SqpState) -> Array:
+    """Whether this is the first side of a home that has converged. It keeps that solve's H, and is soon back."""
+    return (state.opinion.side == 0) & (state.opinion.status == int(Status.CONVERGED))
+
+
+def has_found_nothing(settings: Settings, state: SqpState) -> Array:
+    """Whether a side is about to return to a home that needs only confirming, or to end no lower elsewhere."""
+    converged = xp.int32(Status.CONVERGED)
     aim = state.point.x + xp.where(state.memory.is_fresh, 0, state.step.d)
-    is_near = ~any_of(~(abs(aim - state.home.x) <= _BACK * abs(state.opinion.move)))
-    return is_near & (state.opinion.status == int(Status.CONVERGED)) & ~state.is_starting
+    is_back = ~any_of(~(abs(aim - state.home.x) <= _BACK * abs(state.opinion.move)))
+    is_ending = state.step.status == converged
+    is_lower = is_better(settings, state, state.best, converged)
+    return (state.opinion.status == converged) & (is_back | is_ending) & ~is_lower
 
 
 def is_better(settings: Settings, state: SqpState, found: Visit, status: Array) -> Array:
@@ -100,8 +133,7 @@ def next_side(state: SqpState) -> SqpState:
     """Ask for the start of the next side's solve. The second also doubts the sizes. After it, end the run at home."""
     opinion = state.opinion
     side = opinion.side + 1
-    # Between two unknowns that are alike, both sides are the same.
-    may_be_inflection = any_of(_is_unmoved(state))
+    may_be_inflection = any_of(state.is_unmoved & (off_bounds(xp.sign(opinion.move), state.home.x, state.bounds) != 0))
     needs_both = (
         (opinion.status != int(Status.CONVERGED)) | may_be_inflection | any_of(units.is_guessed_too_small(state))
     )

@@ -27,11 +27,11 @@ _NEARLY_ALL_LEFT = 0.99
 # The Lagrangian is stationary if its slope is ε to this power of the terms that make it up. f has settled if the step
 # would change it by ε to the next power. Both are shares of f, unless a constant makes that larger than its slope was.
 _POWER_IF_STATIONARY = 0.4
-_POWER_IF_SETTLED = 0.75
+_POWER_IF_SETTLED = 0.7
 # In float32 that would leave x only three digits.
 _MOST_IF_STATIONARY = 1e-4
-# Where no step can be made, this power will do for stationarity.
-_POWER_IF_STUCK = 1 / 3
+# Where no step can be made, this power will do for stationarity. With a third, DALLASS can end 0.2% high in float32.
+_POWER_IF_STUCK = 0.4
 # f is nearing zero if it is less than this share of what its slope would change over the sizes.
 _VANISHING = 0.01
 # A run has left for infinity when an unknown is this many times its first size.

@@ -7,8 +7,12 @@ from jax import Array
 from jaxhybrid._arrays import all_finite, any_of, at_least, dot, matvec, outer, vecmat, xp
 from jaxhybrid._solver.constrained.sqp.state import Scores, Settings, SqpMemory, SqpPoint, SqpState, SqpStep
 from jaxhybrid._solver.constrained.sqp.units import slope_of_f
+from jaxhybrid._solver.moves import scattered
+from jaxhybrid._solver.status import Status
 
 LEAST_PRICE = 100.0
+# The first L favours some unknowns over others by up to this share. From 0.03 to 0.2, CUTEst takes as many evaluations.
+_UNEVENNESS = 0.1
 # A trial must realise this share of the predicted fall of the merit, from the larger of its present value and a
 # running mean. The past has this weight in that mean.
 _SUFFICIENT = 1e-4
@@ -37,10 +41,13 @@ def _rise(weights: Array, old: Scores, new: Scores) -> Array:
 
 
 def afresh(settings: Settings, state: SqpState, price: Array, restarts: Array) -> SqpMemory:
-    """With an H under which a free step is as long as x, whatever the units of f."""
+    """With an H under which a free step is as long as x, whatever the units of f.
+
+    It is uneven. Otherwise every step would keep a symmetry of the start, which often leads to a saddle.
+    """
     scores = scores_of(settings, state.point)
     sizes = state.sizes
-    diagonal = sizes / xp.sqrt(slope_of_f(state.point, sizes))
+    diagonal = (1 + _UNEVENNESS * scattered(sizes)) * sizes / xp.sqrt(slope_of_f(state.point, sizes))
     root = xp.eye(len(sizes), dtype=sizes.dtype) * diagonal[None, :]
     return SqpMemory(root, xp.bool_(True), xp.zeros_like(state.point.c), scores, scores, xp.int32(0), price, restarts)
 
@@ -66,6 +73,9 @@ def judged(settings: Settings, state: SqpState, new: SqpPoint) -> Trial:
 
     is_short = (step.length < 1) | ~any_of(abs(step.d) > settings.eps**0.5 * state.sizes)
     is_in_noise = is_accepted & is_short & (-step.slope <= step.noise) & (-rise <= step.noise)
+    # A constraint on unknowns near zero may still be violated, by less than the merit can show.
+    is_met = settings.rows.are_met(now.violations, matvec(abs(state.point.J), state.judged_sizes))
+    is_in_noise &= is_met | (step.status != int(Status.NO_PROGRESS))
     is_stuck = ~(step.slope < step.noise) | ~any_of(new.x != state.point.x) | is_in_noise
     is_stuck |= (memory.idle >= _PATIENCE) | (~is_accepted & (step.trials + 1 >= _MOST_TRIALS))
 

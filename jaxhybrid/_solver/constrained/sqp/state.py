@@ -142,7 +142,7 @@ class SqpState(NamedTuple):
     step: SqpStep
     opinion: SqpOpinion
     x0: Array
-    symmetries: Array  # which unknowns have been equally large at every iterate; on the diagonal, which have not moved
+    is_unmoved: Array  # this unknown has been near its start at every iterate
     units: Units
     reason: Array
     nit: Array

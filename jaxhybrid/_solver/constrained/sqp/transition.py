@@ -5,12 +5,9 @@ from typing import Any
 
 from jax import Array
 
-from jaxhybrid._arrays import all_finite, any_of, differences, norm, outer, xp
+from jaxhybrid._arrays import all_finite, any_of, norm, outer, xp
 from jaxhybrid._formats.migrations import FORMAT
-from jaxhybrid._solver.constrained.rows import (
-    clipped,
-    off_bounds,
-)
+from jaxhybrid._solver.constrained.rows import clipped, off_bounds
 from jaxhybrid._solver.constrained.sqp import opinion, planning, search, units
 from jaxhybrid._solver.constrained.sqp.state import Scores, Settings, SqpMemory, SqpPoint, SqpState, SqpStep, Visit
 from jaxhybrid._solver.protocol import Box
@@ -46,7 +43,7 @@ def initial_state(settings: Settings, x: Array, aux: Any, limits: Box | None) ->
         step=SqpStep(zeros, zeros, c, zero, zero, zero, count, xp.int32(Status.NO_PROGRESS)),
         opinion=opinion.none(x),
         x0=x,
-        symmetries=differences(zeros) == 0,
+        is_unmoved=zeros == 0,
         units=units.unknown(x, c),
         reason=xp.int32(Reason.UNKNOWN),
         nit=count,
@@ -103,6 +100,8 @@ def _after_search(settings: Settings, state: SqpState, new: SqpPoint, trial: sea
     state = state._replace(units=units.after_step(state))
     price = xp.where(is_starting, search.LEAST_PRICE, memory.price)
     fresh = search.afresh(settings, state, price, restarts=xp.code(is_starting, 0, memory.restarts + 1))
+    informed = fresh._replace(root=memory.root, is_fresh=memory.is_fresh)
+    fresh = xp.select(is_starting & opinion.is_confirming(state), informed, fresh)
     state = state._replace(memory=xp.select(is_starting | (is_stuck & ~gives_up), fresh, memory))
 
     plan = planning.planned(settings, state)
@@ -114,9 +113,9 @@ def _after_search(settings: Settings, state: SqpState, new: SqpPoint, trial: sea
         nit=state.nit + xp.code(is_step, 1, 0),
         has_just_moved=has_moved & ~state.is_away,
     )
-    state = opinion.with_symmetries(settings, state)
+    state = opinion.with_moves_noted(settings, state)
     status = xp.code(gives_up, if_stuck, plan.status)
-    is_cut_short = is_spent | ~state.point.is_finite | (state.is_away & opinion.is_back(state))
+    is_cut_short = is_spent | ~state.point.is_finite | (state.is_away & opinion.has_found_nothing(settings, state))
     status = xp.code(is_cut_short & (status == int(Status.RUNNING)), Status.NO_PROGRESS, status)
     return xp.when(
         status != int(Status.RUNNING), lambda state: _after_solve(settings, state, plan.visit, status), state
@@ -145,9 +144,9 @@ def _after_solve(settings: Settings, state: SqpState, last: Visit, status: Array
         opinion=state.opinion._replace(side=xp.int32(-1), followed=state.opinion.followed + xp.code(is_followed, 1, 0)),
         reason=xp.code(stop.gtol is None, Reason.KKT if stop.rtol is None else Reason.RTOL, Reason.GTOL),
     )
-    state = opinion.with_symmetries(settings, xp.select(is_news & ~is_late, moved, state))
+    state = opinion.with_moves_noted(settings, xp.select(is_news & ~is_late, moved, state))
     is_doubtful = opinion.is_doubtful(settings, state, status) & (stop.gtol is None or status != int(Status.CONVERGED))
-    asking = state._replace(opinion=xp.select(is_news, opinion.begun(state, status), state.opinion))
+    asking = state._replace(opinion=xp.select(is_news, opinion.begun(settings, state, status), state.opinion))
     state = xp.select(is_news & ~is_doubtful, state._replace(status=status), opinion.next_side(asking))
     return state._replace(status=xp.code(is_late, Status.MAXITER, state.status))
 
