@@ -13,6 +13,10 @@ from jaxhybrid._solver.protocol import Box, Standing
 # A run goes on until that holds with the second, if it can.
 _POWER_IF_MET = 0.55
 _POWER_IF_EXACT = 2 / 3
+# In float32 those shares would be hundreds of roundings, and pass a gross violation if x has an offset, as a year has.
+_MOST_IF_MET = 1e-5
+_MOST_IF_EXACT = 2e-6
+_LEAST_ROUNDINGS = 4
 # For those tests, an unknown near zero is as large as this share of the most that it has been. With more, a distant
 # start would loosen them.
 LEAST_SHARE_OF_PATH = 1e-4
@@ -29,15 +33,23 @@ class Rows:
     def is_equality(self) -> Array:
         return xp.arange(self.count, dtype=xp.int32) < self.equalities
 
+    @property
+    def share_if_exact(self) -> float:
+        return self._share(_POWER_IF_EXACT, _MOST_IF_EXACT)
+
     def violations(self, c: Array) -> Array:
         return xp.where(self.is_equality, abs(c), xp.maximum(-c, 0))
 
     def are_met(self, errors: Array, responses: Array) -> Array:
         """`responses` say how much each constraint changes if the unknowns move by their sizes."""
-        return ~any_of(~(errors <= self.eps**_POWER_IF_MET * responses))
+        return ~any_of(~(errors <= self._share(_POWER_IF_MET, _MOST_IF_MET) * responses))
 
     def are_exact(self, errors: Array, responses: Array) -> Array:
-        return ~any_of(~(errors <= self.eps**_POWER_IF_EXACT * responses))
+        return ~any_of(~(errors <= self.share_if_exact * responses))
+
+    def _share(self, power: float, most: float) -> float:
+        """Half precision has no digits to spare, and gets a few roundings."""
+        return max(min(self.eps**power, most), _LEAST_ROUNDINGS * self.eps)
 
     def standing(self, c: Array, multipliers: Array, slopes: Array, responses: Array) -> Standing:
         violations = self.violations(c)

@@ -1,7 +1,6 @@
 """One pass: a probe of the constraints, or a pass of the round's solver.
 
-A round minimises f − λᵀc + Σ wᵢcᵢ² / 2 within the bounds, where an inequality drops out once λᵢ − wᵢcᵢ is negative.
-Those numbers are then the next multipliers. Between two rounds, a few probes measure how the constraints respond to x.
+Between two rounds, a few probes measure how the constraints respond to x.
 """
 
 from math import inf
@@ -9,45 +8,27 @@ from typing import Any
 
 from jax import Array
 
-from jaxhybrid._arrays import all_finite, any_of, at_least, largest, smallest, total, xp
+from jaxhybrid._arrays import all_finite, any_of, at_least, largest, xp
 from jaxhybrid._formats.migrations import FORMAT
-from jaxhybrid._solver.constrained.augmented.state import AugmentedState, Parts, Settings
-from jaxhybrid._solver.constrained.rows import (
-    clipped,
-    least_sizes_after,
-    off_bounds,
-    positive_or,
-    sizes_at_start,
-)
+from jaxhybrid._solver.constrained.augmented import goals, probes, verdict
+from jaxhybrid._solver.constrained.augmented.state import AugmentedState, Ending, Parts, Restoration, Settings
+from jaxhybrid._solver.constrained.rows import clipped, least_sizes_after, off_bounds, positive_or
 from jaxhybrid._solver.protocol import Box, Start
-from jaxhybrid._solver.status import PAUSED, Reason, Status
+from jaxhybrid._solver.status import Reason, Status
 from jaxhybrid._util.checks import has_room
 
-# There are this many probes, and each moves the unknowns by up to this share of their sizes. With three, some of a
-# thousand constraints seem by chance to respond fifty times less than they do, and get far too stiff a penalty.
-PROBES = 8
-_PROBE_LENGTH = 0.01
-_PRIME = 10_007
 # The first stiffness. It grows by the next factor after a round that has not cut the error to the given share.
 # With the usual 10 and 0.25, an isotonic regression of 1,000 points soon gets stiffer than float32 can solve.
 _FIRST_STIFFNESS = 10.0
 _STIFFER = 4
 _ENOUGH_PROGRESS = 0.5
-# Beyond ε to this power, more stiffness would drown f in rounding.
-_POWER_OF_STIFFEST = -0.7
-# A penalty is lost in f below this many of its roundings.
-_ROUNDINGS = 10
 # A round is cut short once its gradient is this share of the change that the next multipliers will make in it.
+# If it is about to raise the stiffness, it must get to the second share. Otherwise its own roughness would often be
+# the cause, and linear programmes and control problems would get too stiff to solve.
 _ROUGH = 0.05
+_ROUGH_IF_SLOW = 0.005
 # It has run away if the error has grown to this many times what it was, and to as many times 1.
 _RUNAWAY = 10
-# A run that can get no nearer is infeasible if a violation is at least ε to this power of its response.
-_POWER_IF_INFEASIBLE = 0.3
-# No run succeeds while the slope of the Lagrangian is more than ε to this power of that of f.
-_POWER_IF_STATIONARY = 0.25
-# A unit from the start is corrected once it has proved wrong by this factor.
-_MISJUDGED = 30
-_MOST_ROUNDS = 100
 
 
 def initial_state(settings: Settings, x: Array, aux: Any, limits: Box | None) -> AugmentedState:
@@ -72,10 +53,12 @@ def initial_state(settings: Settings, x: Array, aux: Any, limits: Box | None) ->
         probes=xp.int32(-1),
         responses=c,
         start_responses=c,
-        first_responses=c,
         start_slope=unknown,
         least_sizes=zeros,
-        last_error=unknown,
+        wanted_error=unknown,
+        ending=Ending(xp.int32(Status.RUNNING), unknown, unknown, xp.bool_(False)),
+        is_restoring=xp.bool_(False),
+        restoration=Restoration(c + 1, c != 0, zeros != 0),
         rounds=count,
         reason=xp.int32(Reason.UNKNOWN),
         nit=count,
@@ -86,52 +69,17 @@ def initial_state(settings: Settings, x: Array, aux: Any, limits: Box | None) ->
     )
 
 
-def is_in_round(state: AugmentedState) -> Array:
-    return state.probes >= PROBES
-
-
-def _sizes(state: AugmentedState) -> Array:
-    """Of the unknowns. Before the first round, a zero counts as one."""
-    first = sizes_at_start(state.home.x, state.bounds)
-    return xp.where(state.rounds == 0, first, xp.maximum(abs(state.home.x), state.least_sizes))
-
-
-def _scatter(x: Array, seed: Array) -> Array:
-    """Numbers between −1 and 1 that look random: cubes modulo a prime. No kernel has a proper generator."""
-    places = (xp.placed_like(x, xp.arange(x.size, dtype=xp.int32)) + 1) % _PRIME * (101 * seed + 1009) % _PRIME
-    cubes = (places * places % _PRIME * places + 577 * seed + 2000) % _PRIME
-    return cubes.astype(x.dtype) * (2 / _PRIME) - 1
-
-
 def next_point(settings: Settings, state: AugmentedState) -> Array:
-    x = state.home.x
-    move = xp.where(state.probes >= 0, _PROBE_LENGTH * _scatter(x, state.probes) * _sizes(state), 0)
-    probe = clipped(xp.where(clipped(x + move, state.bounds) == x + move, x + move, x - move), state.bounds)
-    return xp.where(is_in_round(state), settings.descent.ask(state.inner), probe)
+    return xp.where(probes.are_done(state), settings.descent.ask(state.inner), probes.next_point(state))
 
 
-def estimates_at(settings: Settings, state: AugmentedState, c: Array) -> Array:
-    estimates = state.multipliers - state.weights * c
-    return xp.where(settings.rows.is_equality | ~(estimates < 0), estimates, 0)
-
-
-def _shifts(settings: Settings, state: AugmentedState, c: Array) -> Array:
-    """What the penalties square: c, or for an inequality that has dropped out, the slack at which it did."""
-    slack = state.multipliers / positive_or(state.weights, 1)
-    return xp.where(settings.rows.is_equality | ~(slack < c), c, slack)
-
-
-def error_of(settings: Settings, state: AugmentedState) -> Array:
-    """The largest violation, or slack of a constraint that still has a multiplier, in the units of the start."""
-    return largest(_shifts(settings, state, state.home.c) / state.start_responses)
-
-
-def advance(settings: Settings, state: AugmentedState, new: Parts) -> AugmentedState:
+def advance(settings: Settings, state: AugmentedState, new: Parts, product: Array) -> AugmentedState:
+    """`product` is that of the Jacobian's transpose with `goals.to_multiply`."""
     is_first = state.nfev == 0
-    was_in_round = is_in_round(state)
+    was_in_round = probes.are_done(state)
     state = state._replace(nfev=state.nfev + 1)
     state = xp.when(~was_in_round, lambda state: _after_probe(settings, state, new), state)
-    state = xp.when(was_in_round, lambda state: _after_pass(settings, state, new), state)
+    state = xp.when(was_in_round, lambda state: _after_pass(settings, state, new, product), state)
 
     status = xp.code(all_finite(new.slopes), state.status, Status.NONFINITE_GRADIENT)
     status = xp.code(xp.isfinite(new.fun) & all_finite(new.c), status, Status.NONFINITE_VALUE)
@@ -139,145 +87,111 @@ def advance(settings: Settings, state: AugmentedState, new: Parts) -> AugmentedS
     return within_budget(settings, state._replace(status=xp.code(is_first, status, state.status)))
 
 
-def _after_pass(settings: Settings, state: AugmentedState, new: Parts) -> AugmentedState:
-    shifts = _shifts(settings, state, new.c)
-    augmented = new.fun + total(shifts * (state.weights * shifts / 2 - state.multipliers))
+def _after_pass(settings: Settings, state: AugmentedState, new: Parts, product: Array) -> AugmentedState:
+    value, slopes = goals.value_and_slopes(settings, state, new, product)
+    origin = state.origin
+    new = xp.select(state.is_restoring, new._replace(estimates=origin.estimates, slopes=origin.slopes), new)
     before = state.inner
-    inner = settings.descent.tell(before, (new.x, augmented, new.slopes, new))
+    inner = settings.descent.tell(before, (new.x, value, slopes, new))
     has_moved = inner.nit > before.nit
     state = state.with_home(inner.at_home().aux)._replace(inner=inner, nit=state.nit + xp.code(has_moved, 1, 0))
 
-    home = state.home
-    shifts = _shifts(settings, state, home.c)
-    residual = largest(off_bounds(home.slopes, home.x, state.bounds) * _sizes(state))
-    next_change = largest(state.weights * shifts * state.responses)
-    is_rough_enough = (residual <= _ROUGH * next_change) & ~_is_tight(settings, state)
-    has_ended = ~inner.running | (has_moved & (is_rough_enough | _has_run_away(settings, state)))
-    return state._replace(probes=xp.code(has_ended, 0, state.probes))
+    is_cut_short = has_moved & (_is_good_enough(settings, state) | _has_run_away(settings, state))
+    is_restored = largest(goals.excesses(state, state.home.c)) <= 1
+    has_ended = ~inner.running | xp.where(state.is_restoring, is_restored, is_cut_short)
+    return xp.select(has_ended, after_end(state), state)
+
+
+def after_end(state: AugmentedState) -> AugmentedState:
+    """Ask for the probes. A restoration has not seen the gradient of the Lagrangian, so it first asks for that."""
+    return state._replace(probes=xp.code(state.is_restoring, -1, 0))
+
+
+def _is_good_enough(settings: Settings, state: AugmentedState) -> Array:
+    """For the next multipliers. A round that may be the last is never cut short."""
+    next_change = largest(state.weights * goals.shifts(settings, state, state.home.c) * state.responses)
+    is_on_course = goals.error_at(settings, state, state.home) <= state.wanted_error
+    limit = xp.where(is_on_course, _ROUGH * next_change, _ROUGH_IF_SLOW * next_change)
+    may_be_last = verdict.is_tight(settings, state) | verdict.is_stiffest(settings, state)
+    return (verdict.residual(state) <= limit) & ~may_be_last
 
 
 def _has_run_away(settings: Settings, state: AugmentedState) -> Array:
-    at_origin = largest(_shifts(settings, state, state.origin.c) / state.start_responses)
-    return error_of(settings, state) > _RUNAWAY * at_least(at_origin, 1)
+    at_origin = goals.error_at(settings, state, state.origin)
+    return goals.error_at(settings, state, state.home) > _RUNAWAY * at_least(at_origin, 1)
 
 
 def _after_probe(settings: Settings, state: AugmentedState, new: Parts) -> AugmentedState:
-    state = state.with_home(xp.select(state.probes < 0, new, state.home))
-    changes = xp.where(xp.isfinite(new.c), abs(new.c - state.home.c) / _PROBE_LENGTH, 0)
-    responses = xp.maximum(xp.where(state.probes > 0, state.responses, 0), changes)
-    state = state._replace(responses=responses, probes=state.probes + 1)
-    return xp.when(is_in_round(state), lambda state: _between_rounds(settings, state), state)
+    state = probes.after_probe(state, new)
+    return xp.when(probes.are_done(state), lambda state: _between_rounds(settings, state), state)
 
 
 def _between_rounds(settings: Settings, state: AugmentedState) -> AugmentedState:
+    """End the run, or begin its next round. After a restoration that decides nothing, go on from where that began."""
     is_first = state.rounds == 0
-    state = xp.select(is_first, _with_units(state), _with_responses_corrected(state))
-    error = error_of(settings, state)
-    has_run_away = ~is_first & _has_run_away(settings, state)
-    is_slow = ~is_first & ~(error <= _ENOUGH_PROGRESS * state.last_error)
-    status = xp.code(is_first, Status.RUNNING, _status_after_round(settings, state, is_slow, has_run_away))
+    was_restoring = state.is_restoring
+    if_restored = verdict.after_restoration(settings, state)
+    judged = state._replace(ending=xp.select(was_restoring, state.ending, verdict.ending(settings, state)))
 
-    is_stiffened = has_run_away | (is_slow & ~_is_tight(settings, state) & ~_is_stiffest(settings, state))
-    origin = xp.select(has_run_away, state.origin, state.home)
-    warm = settings.descent.begin(Start(origin.x, origin, state.bounds, H=state.inner.H))
-    cold = settings.descent.begin(Start(origin.x, origin, state.bounds))
-    going_on = xp.select(is_first | has_run_away, state, _with_slope_corrected(state)).with_home(origin)
-    going_on = going_on._replace(
-        origin=origin,
-        inner=xp.select(is_first | has_run_away, cold, warm),
-        multipliers=xp.where(is_first | has_run_away, state.multipliers, state.home.estimates),
-        stiffness=xp.where(is_stiffened, _STIFFER * state.stiffness, state.stiffness),
-        least_sizes=least_sizes_after(state.least_sizes, origin.x),
-        last_error=xp.where(is_first | has_run_away, state.last_error, error),
-        rounds=state.rounds + 1,
-    )
+    state = judged.with_home(xp.select(was_restoring, state.origin, state.home))
+    state = xp.select(is_first, probes.with_first_penalties(state), probes.with_responses_corrected(state))
+    error = goals.error_at(settings, state, state.home)
+    has_run_away = ~is_first & _has_run_away(settings, state)
+    is_slow = ~is_first & ~(error <= state.wanted_error)
+    status, wants_restoration = verdict.after_round(settings, state, is_slow)
+    status = xp.code(is_first, Status.RUNNING, xp.code(was_restoring, if_restored, status))
+
+    usual = _with_next_multipliers(settings, state, is_first | has_run_away, has_run_away, is_slow)
+    is_restoring = wants_restoration & ~was_restoring & ~is_first
+    state = xp.select(is_restoring, _with_restoration_planned(settings, state), usual)
+    is_warm = ~(is_first | has_run_away | was_restoring | is_restoring)
+    going_on = _with_round_begun(settings, state._replace(is_restoring=is_restoring), is_warm)
+
     stop = settings.stopping
     reason = xp.code(stop.gtol is None, Reason.KKT if stop.rtol is None else Reason.RTOL, Reason.GTOL)
-    return xp.select(status == int(Status.RUNNING), going_on, state._replace(status=status, reason=reason))
+    return xp.select(status == int(Status.RUNNING), going_on, judged._replace(status=status, reason=reason))
 
 
-def _with_units(state: AugmentedState) -> AugmentedState:
-    """Penalties under which a move of x by its size costs about as much as f can gain by it."""
+def _with_next_multipliers(
+    settings: Settings, state: AugmentedState, has_taught_nothing: Array, has_run_away: Array, is_slow: Array
+) -> AugmentedState:
+    """And the next penalties. A round that has run away is made again with stiffer ones."""
+    may_stiffen = ~verdict.is_tight(settings, state) & ~verdict.is_stiffest(settings, state)
+    stiffness = xp.where(has_run_away | (is_slow & may_stiffen), _STIFFER * state.stiffness, state.stiffness)
+    wanted_error = _ENOUGH_PROGRESS * goals.error_at(settings, state, state.home)
+    taught = probes.with_slope_corrected(state)._replace(multipliers=state.home.estimates, wanted_error=wanted_error)
+    state = xp.select(has_taught_nothing, state, taught)._replace(stiffness=stiffness)
+    return state.with_home(xp.select(has_run_away, state.origin, state.home))
+
+
+def _with_restoration_planned(settings: Settings, state: AugmentedState) -> AugmentedState:
+    """The last one is to find any feasible point. Others hold what is active, so that x stays near."""
+    rows = settings.rows
     home = state.home
-    slope = positive_or(largest(home.g * _sizes(state)), positive_or(abs(home.fun), 1))
-    responses = positive_or(xp.maximum(state.responses, abs(home.c)), 1)
+    holds = ~verdict.is_last_chance(settings, state)
+    restoration = Restoration(
+        tolerances=rows.share_if_exact * positive_or(probes.extents(state), state.start_responses),
+        is_held=rows.is_equality | (holds & (home.estimates > 0)),
+        is_pinned=holds & (off_bounds(home.slopes, home.x, state.bounds) != home.slopes),
+    )
+    return state._replace(restoration=restoration)
+
+
+def _with_round_begun(settings: Settings, state: AugmentedState, is_warm: Array) -> AugmentedState:
+    home = state.home
+    is_pinned = state.is_restoring & state.restoration.is_pinned
+    bounds = state.bounds and (
+        xp.where(is_pinned, home.x, state.bounds[0]),
+        xp.where(is_pinned, home.x, state.bounds[1]),
+    )
+    warm = settings.descent.begin(Start(home.x, home, bounds, H=state.inner.H))
+    cold = settings.descent.begin(Start(home.x, home, bounds))
     return state._replace(
-        start_responses=responses,
-        first_responses=state.responses,
-        start_slope=slope,
-        penalties=slope / responses / responses,
+        origin=home,
+        inner=xp.select(is_warm, warm, cold),
+        least_sizes=least_sizes_after(state.least_sizes, home.x),
+        rounds=state.rounds + 1,
     )
-
-
-def _with_responses_corrected(state: AugmentedState) -> AugmentedState:
-    """If all constraints respond far less than they did, after a distant start or a size that was guessed too large."""
-    responses = xp.maximum(state.responses, abs(state.home.c))
-    ratio = smallest(state.start_responses / positive_or(responses, state.start_responses))
-    ratio = xp.where(ratio > _MISJUDGED, ratio, 1)
-    return state._replace(start_responses=state.start_responses / ratio, penalties=state.penalties * ratio)
-
-
-def _with_slope_corrected(state: AugmentedState) -> AugmentedState:
-    """For an f that has fallen by far more than its slope had promised, as it does if a size was guessed too small."""
-    ratio = (state.origin.fun - state.fun) / state.start_slope / state.x.size
-    ratio = xp.where(ratio > _MISJUDGED, ratio, 1)
-    return state._replace(start_slope=state.start_slope * ratio, penalties=state.penalties * ratio)
-
-
-def _is_tight(settings: Settings, state: AugmentedState) -> Array:
-    """Whether the constraints hold so well that no further round is wanted."""
-    errors = abs(_shifts(settings, state, state.home.c))
-    test = settings.rows.are_exact if settings.stopping.rtol is None else settings.rows.are_met
-    return test(errors, state.responses)
-
-
-def _is_stationary(settings: Settings, state: AugmentedState) -> Array:
-    """A loose test, for a round that has ended only because the rounding of the penalties hides the slope of f."""
-    if settings.stopping.gtol is not None:
-        return xp.bool_(True)
-    home = state.home
-    sizes = _sizes(state)
-    residual = largest(off_bounds(home.slopes, home.x, state.bounds) * sizes)
-    share = settings.rows.eps**_POWER_IF_STATIONARY
-    return residual <= share * (
-        largest(home.g * sizes) + xp.minimum(abs(home.fun), state.start_slope) + share * state.start_slope
-    )
-
-
-def _is_stiffest(settings: Settings, state: AugmentedState) -> Array:
-    """By the units of the start, and by those of the present point too."""
-    most = settings.rows.eps**_POWER_OF_STIFFEST
-    extents = xp.maximum(state.responses, abs(state.home.c))
-    outweighs_f = largest(state.weights * extents * extents) >= most * largest(state.home.g * _sizes(state))
-    return (state.stiffness >= most) & outweighs_f
-
-
-def _is_as_near_as_can_be(settings: Settings, state: AugmentedState) -> Array:
-    """A constraint on unknowns near zero responds little. It is met too if its penalty is lost in the rounding of f."""
-    rows = settings.rows
-    errors = abs(_shifts(settings, state, state.home.c))
-    is_lost = state.weights * errors * errors <= _ROUNDINGS * rows.eps * abs(state.fun)
-    return rows.are_met(errors, xp.maximum(state.responses, xp.where(is_lost, state.first_responses, 0)))
-
-
-def _status_after_round(settings: Settings, state: AugmentedState, is_slow: Array, has_run_away: Array) -> Array:
-    """A round that has run to its end has had the whole verdict of its solver, second opinion included."""
-    rows = settings.rows
-    is_near_enough = _is_tight(settings, state) | (is_slow & _is_as_near_as_can_be(settings, state))
-    is_hopeless = (is_slow & _is_stiffest(settings, state)) | (state.rounds >= _MOST_ROUNDS)
-    is_far = any_of(rows.violations(state.home.c) > rows.eps**_POWER_IF_INFEASIBLE * state.responses) & ~has_run_away
-    if_hopeless = xp.code(is_far, Status.INFEASIBLE, Status.NO_PROGRESS)
-    is_judged = ~state.inner.running & ~xp.is_among(state.inner.status, PAUSED) & is_near_enough
-    verdict = state.inner.status
-    has_succeeded = xp.is_among(verdict, (Status.CONVERGED, Status.PRECISION)) & _is_stationary(settings, state)
-    has_plunged = -state.fun > state.start_slope / rows.eps**0.5
-    is_unbounded = (verdict == int(Status.UNBOUNDED)) | (~has_succeeded & has_plunged)
-    verdict = xp.code(has_succeeded, verdict, xp.code(is_unbounded, Status.UNBOUNDED, Status.NO_PROGRESS))
-    # A round that has failed gets another chance for as long as the error falls.
-    is_final = is_judged & (has_succeeded | is_unbounded | is_slow | (error_of(settings, state) == 0))
-    status = xp.code(is_hopeless & ~is_near_enough, if_hopeless, Status.RUNNING)
-    status = xp.code(state.rounds >= _MOST_ROUNDS, if_hopeless, status)
-    return xp.code(is_final, verdict, status)
 
 
 def within_budget(settings: Settings, state: AugmentedState) -> AugmentedState:
@@ -286,5 +200,5 @@ def within_budget(settings: Settings, state: AugmentedState) -> AugmentedState:
     assert stop.maxiter is not None and stop.maxfev is not None, "`tailor` sets the budgets"
     running = state.running
     status = xp.code(running & (state.nfev >= stop.maxfev), Status.MAXFEV, state.status)
-    is_last = (state.nit >= stop.maxiter) & is_in_round(state)
+    is_last = (state.nit >= stop.maxiter) & probes.are_done(state)
     return state._replace(status=xp.code(running & is_last, Status.MAXITER, status))

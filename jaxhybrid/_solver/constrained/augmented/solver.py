@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhybrid._arrays import any_of, dot, lockstep, norm, xp
 from jaxhybrid._methods.tailoring import stopping_in_precision
-from jaxhybrid._solver.constrained.augmented import rounds
+from jaxhybrid._solver.constrained.augmented import goals, probes, rounds
 from jaxhybrid._solver.constrained.augmented.state import AugmentedState, Parts, Settings
 from jaxhybrid._solver.constrained.rows import off_bounds
 from jaxhybrid._solver.protocol import Box, Needs, Outcome, Position, Start, on_bounds
@@ -63,12 +63,8 @@ class AugmentedLagrangian:
         is_premature = state.terms.ended_too_soon(self.settings.stopping, state.status, state.reason, gnorm)
         goes_on = is_premature | xp.is_among(state.status, PAUSED)
         inner = self.settings.descent.resume(state.inner, None)
-        state = state._replace(
-            inner=inner,
-            probes=xp.code(rounds.is_in_round(state) & ~inner.running & goes_on, 0, state.probes),
-            status=xp.code(goes_on, Status.RUNNING, state.status),
-            terms=None,
-        )
+        state = xp.select(probes.are_done(state) & ~inner.running & goes_on, rounds.after_end(state), state)
+        state = state._replace(inner=inner, status=xp.code(goes_on, Status.RUNNING, state.status), terms=None)
         state = rounds.within_budget(self.settings, state)
         if limits is None or state.bounds is None:
             return state
@@ -79,12 +75,12 @@ class AugmentedLagrangian:
         return rounds.next_point(self.settings, state)
 
     def to_multiply(self, state: AugmentedState, evaluation: Evaluation) -> Array:
-        return rounds.estimates_at(self.settings, state, evaluation[4])
+        return goals.to_multiply(self.settings, state, evaluation[4])
 
     def tell(self, state: AugmentedState, evaluation: Evaluation) -> AugmentedState:
         x, fun, g, aux, c, product = evaluation
         new = Parts(x, fun, g, aux, c, self.to_multiply(state, evaluation), g - product)
-        after = rounds.advance(self.settings, state, new)
+        after = rounds.advance(self.settings, state, new, product)
         if not lockstep.is_active():
             return after
         after = after._replace(nfev=xp.code(self.waits(state), state.nfev, after.nfev))
@@ -93,10 +89,10 @@ class AugmentedLagrangian:
     def is_at_iterate(self, state: AugmentedState) -> Array:
         """The probes belong to the iteration before them."""
         inner = state.inner
-        return rounds.is_in_round(state) & ((inner.nfev == 0) | self.settings.descent.is_at_iterate(inner))
+        return probes.are_done(state) & ((inner.nfev == 0) | self.settings.descent.is_at_iterate(inner))
 
     def waits(self, state: AugmentedState) -> Array:
-        return rounds.is_in_round(state) & self.settings.descent.waits(state.inner)
+        return probes.are_done(state) & self.settings.descent.waits(state.inner)
 
     def likely_gain(self, before: AugmentedState, after: AugmentedState, units: Array) -> Array:
         return xp.full_like(after.fun, inf)
@@ -107,11 +103,11 @@ class AugmentedLagrangian:
 
     def outcome(self, state: AugmentedState, unknown: float) -> Outcome:
         home = state.home
-        last_round = self.settings.descent.outcome(state.inner, unknown)
+        ending = state.ending
         has_converged = state.status == int(Status.CONVERGED)
         standing = self.settings.rows.standing(home.c, home.estimates, home.slopes, state.responses)
-        remaining = last_round.remaining + dot(abs(home.estimates), abs(home.c))
-        return last_round._replace(
+        remaining = ending.remaining + dot(abs(home.estimates), abs(home.c))
+        return Outcome(
             x=state.x,
             fun=state.fun,
             g=home.g,
@@ -120,11 +116,11 @@ class AugmentedLagrangian:
             status=state.status,
             nit=state.nit,
             nfev=state.nfev,
-            asymptote=last_round.asymptote & has_converged,
+            asymptote=ending.asymptote & has_converged,
             at_floor=xp.bool_(False),
             reason=state.reason,
             remaining=xp.where(has_converged, remaining, unknown),
-            noise=xp.where(has_converged, last_round.noise, unknown),
+            noise=xp.where(has_converged, ending.noise, unknown),
             on_bounds=state.bounds and on_bounds(state.x, *state.bounds),
             standing=standing._replace(is_feasible=standing.is_feasible | has_converged),
         )

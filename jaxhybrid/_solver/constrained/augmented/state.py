@@ -38,6 +38,25 @@ class Parts(NamedTuple):
 
 
 @stored
+class Ending(NamedTuple):
+    """What the last usual round has found. The fields are those of an `Outcome`."""
+
+    status: Array  # `RUNNING` if it was cut short
+    remaining: Array
+    noise: Array
+    asymptote: Array
+
+
+@stored
+class Restoration(NamedTuple):
+    """The terms of a round that minimises the violations alone."""
+
+    tolerances: Array  # the violations at which it ends
+    is_held: Array  # any value of this constraint but zero counts as a violation
+    is_pinned: Array  # this unknown stays on its bound
+
+
+@stored
 class AugmentedState(NamedTuple):
     """Everything that a run on the augmented Lagrangian carries from one evaluation to the next.
 
@@ -53,13 +72,15 @@ class AugmentedState(NamedTuple):
     multipliers: Array
     stiffness: Array  # ρ: that of each penalty, in the units of the start
     penalties: Array  # for ρ = 1
-    probes: Array  # how many have been made since the last round; −1 before the start is evaluated
+    probes: Array  # how many have been made since the last round; −1 if home itself is to be evaluated
     responses: Array  # by how much each constraint changes if the unknowns move by their sizes, as the probes show
     start_responses: Array  # the same at the start, or its value if that is more
-    first_responses: Array  # as the first probes showed them, without later corrections
     start_slope: Array  # the most by which one unknown changes f in that way
     least_sizes: Array  # of the unknowns
-    last_error: Array  # of the round before, as `rounds.error_of` gives it
+    wanted_error: Array  # at the end of this round, as `goals.error_at` gives it
+    ending: Ending
+    is_restoring: Array
+    restoration: Restoration
     rounds: Array
     reason: Array
     nit: Array
