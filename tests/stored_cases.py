@@ -13,6 +13,7 @@ from pathlib import Path
 import equinox as eqx
 import flax.serialization
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
@@ -39,6 +40,21 @@ def fun(p):
 def start(n):
     return {"w": np.full(n, 0.9)}
 
+
+def residuals(p):
+    return jnp.append(10 * (p["w"][1:] - p["w"][:-1] ** 2), 1 - p["w"][:-1])
+
+
+def on_sphere(p):
+    return p["w"] @ p["w"] - 3
+
+
+# One run for each further class of state, from format 4 on: the objective, and the options.
+OTHER_SOLVERS = {
+    "squares": (jh.SumOfSquares(residuals), {}),
+    "sqp": (fun, {"zero": on_sphere, "lower": 0}),
+    "augmented": (fun, {"zero": on_sphere, "lower": 0, "memory": 4}),
+}
 
 value_and_grad = jax.jit(jax.value_and_grad(fun))
 
@@ -78,6 +94,9 @@ def write(folder):
     for name, (n, options) in RUNS.items():
         save(jh.step(fun, jh.init(fun, start(n), **options), iterations=ITERATIONS, **options), folder / name)
         results[name] = jh.minimize(fun, start(n), maxiter=ITERATIONS, history="x", **options)
+    for name, (objective, options) in OTHER_SOLVERS.items():
+        save(jh.step(objective, jh.init(objective, start(3), **options), **options), folder / name)
+        results[name] = jh.minimize(objective, start(3), **options)
     save(optax_steps(jh.as_optax(), start(3), jh.as_optax().init(start(3)), ITERATIONS), folder / "optax")
 
     # A budget can end a run at any evaluation, also in the middle of a search or of the final check.

@@ -17,9 +17,9 @@ Found = TypeVar("Found")
 # What a function raises when it needs an argument in another form. JAX's errors about tracers are among them.
 _WRONG_FORM = (TypeError, IndexError, ValueError, AttributeError)
 _NEEDS_NUMPY = (
-    "`fun` turned a traced value into a NumPy array or a Python number, so JAX cannot differentiate it. Write it with "
-    "`jax.numpy` in place of `numpy` and `math`, and `jnp.where` in place of `if`. Or leave it as it is, and call "
-    "`scipy.optimize.minimize(fun, x0, method=jaxhybrid.as_scipy())`."
+    "`fun` or a constraint turned a traced value into a NumPy array or a Python number, so JAX cannot differentiate "
+    "it. Write it with `jax.numpy` in place of `numpy` and `math`, and `jnp.where` in place of `if`. Or leave it as it "
+    "is, and call `scipy.optimize.minimize(fun, x0, method=jaxhybrid.as_scipy())`."
 )
 
 

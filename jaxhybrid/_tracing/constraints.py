@@ -36,7 +36,9 @@ def checked_values(kind: str, tree: Any) -> Any:
         if array is None or not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
             advice = "`x[0] - 1` for `x[0] >= 1`"
             raise TypeError(f"`{kind}` must return real numbers, such as {advice}. It returns {leaf!r}.")
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+        floats = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+        # A limit of infinity is met like any constant above zero.
+        return jnp.where(floats == jnp.inf, 1, floats) if kind == "nonnegative" else floats
 
     if tree is None:
         raise TypeError(f"`{kind}` returned None. It must return the values of its constraints.")

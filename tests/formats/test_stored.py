@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
-from stored_cases import ITERATIONS, RUNS, fun, load, optax_steps, start
+from stored_cases import ITERATIONS, OTHER_SOLVERS, RUNS, fun, load, optax_steps, start
 
 import jaxhybrid as jh
 from jaxhybrid._formats import records
@@ -45,6 +45,20 @@ def test_a_state_runs_on_whichever_tool_stored_it(written, name):
         assert_allclose(state.fun, fun(state.x))
         assert end.status == jh.Status.CONVERGED and end.nfev == ends[0].nfev
         assert_allclose(end.x["w"], 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("written", [4], indirect=True)
+@pytest.mark.parametrize("name", OTHER_SOLVERS)
+def test_the_states_and_results_of_the_other_solvers_open(written, others, name):
+    version, folder = written
+    objective, options = OTHER_SOLVERS[name]
+    options = options | {"jit": False}
+    for state in load(folder / name, jh.init(objective, start(3), format=version, **options)):
+        assert state.nit == 1
+        res = jh.minimize(objective, jax.device_get(state), **options)
+        assert res.success
+        assert_allclose(res.x["w"], 1, atol=1e-5)
+    assert "CONVERGED" in str(others["results"][name])
 
 
 def test_a_run_goes_on_from_any_evaluation(others):

@@ -77,6 +77,40 @@ def test_a_contradiction(solve):
     assert_allclose(against_a_bound.x, [0, 1], atol=2e-3)
 
 
+@pytest.mark.parametrize("start", [(0, 0), (2023, 2020)])
+def test_a_contradiction_that_is_small_beside_x(solve, start):
+    res = solve(lambda x: jnp.sum((x - 2021) ** 2), start, nonnegative=lambda x: (x[0] - x[1] - 0.3, x[1] - x[0]))
+    assert res.status == jh.Status.INFEASIBLE and 0.14 < res.violation < 0.31
+
+
+def test_a_limit_may_be_infinite(solve):
+    res = solve(lambda x: jnp.sum((x - 2) ** 2), [0, 0], nonnegative=lambda x: np.array([1, np.inf]) - x)
+    assert res.success
+    assert_allclose([res.x, res.multipliers["nonnegative"]], [[1, 2], [2, 0]], atol=solve.tolerance)
+
+
+def test_a_solution_where_all_unknowns_are_zero(solve):
+    res = solve(lambda x: jnp.sum((x + 1) ** 2), np.ones(20), nonnegative=lambda x: x)
+    assert res.success
+    assert_allclose(res.x, 0, atol=solve.tolerance / 20)
+
+
+def test_steering_from_rest(solve):
+    """Its first constraint says that a position is zero, so no size of an unknown tells how well that must hold."""
+    steps = 30
+
+    def dynamics(x):
+        positions = jnp.append(0, x[0])
+        speeds = jnp.append(0, x[1])
+        ends = positions[-1] - 1, speeds[-1]
+        return jnp.diff(positions) - speeds[:-1] / steps, jnp.diff(speeds) - x[2] / steps, ends
+
+    res = solve(lambda x: jnp.mean(x[2] ** 2), np.zeros((3, steps)), zero=dynamics)
+    effects = np.stack([np.arange(steps)[::-1] / steps**2, np.full(steps, 1 / steps)])
+    assert res.success
+    assert_allclose(res.x[2], np.linalg.pinv(effects) @ [1, 0], atol=10 * solve.tolerance + 1e-4)
+
+
 ROWS = np.array([0.2, 0.3, 0.5])
 COLUMNS = np.array([0.1, 0.2, 0.3, 0.4])
 
@@ -138,6 +172,39 @@ def test_a_symmetric_start_does_not_end_on_a_saddle(solve):
     res = solve(lambda x: -x @ x, [2, 2], nonnegative=lambda x: 10 - x.sum(), lower=0)
     assert res.success
     assert_allclose(res.fun, -100, rtol=solve.tolerance)
+
+
+EIGEN = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 4]])  # its least eigenvalue, 1, belongs to (1, −1, 0)
+SADDLES = {
+    "in other units": (
+        lambda x: -(x[0] ** 2) - (x[1] / 3) ** 2,
+        [2, 6],
+        {"nonnegative": lambda x: 10 - x[0] - x[1] / 3, "lower": 0},
+        -100,
+    ),
+    "across the lowest eigenvector": (lambda x: x @ EIGEN @ x, [1, 1, 0.5], {"zero": in_disc}, 1),
+    "the hard case of a trust region": (
+        lambda x: x @ (EIGEN - 2 * np.eye(3)) @ x + x[2],
+        [0.2, 0.2, 0.1],
+        {"nonnegative": in_disc},
+        -13 / 12,
+    ),
+    "on a bound": (
+        lambda x: (x[0] - 1) ** 2 - x[1] ** 2,
+        [0.5, 0],
+        {"nonnegative": lambda x: 2 - x[1], "lower": 0},
+        -4,
+    ),
+    "on an inequality": (lambda x: (x[0] - 1) ** 2 - x[1] ** 2, [0.5, 0], {"nonnegative": lambda x: (x, 2 - x)}, -4),
+}
+
+
+@pytest.mark.parametrize("name", SADDLES)
+def test_a_start_that_leads_to_a_saddle(solve, name):
+    fun, start, limits, least = SADDLES[name]
+    res = solve(fun, start, **limits)
+    assert res.success
+    assert_allclose(res.fun, least, rtol=solve.tolerance)
 
 
 def test_a_start_where_the_constraint_is_flat(solve):
@@ -320,6 +387,22 @@ def test_derivatives_with_redundant_constraints_under_vmap(dtype):
     assert_allclose(slopes, [np.outer([1, -1], COLUMNS)] * 2, atol=2e-3)
 
 
+@pytest.mark.parametrize(("dtype", "n"), [("float64", 60), ("float32", 20)])
+def test_derivatives_with_constraints_that_are_independent_but_ill_conditioned(dtype, n):
+    """Without second differences, x is the straight line through y."""
+    lines = np.vander(np.arange(n), 2)
+
+    def fitted(y):
+        def second_differences(x):
+            return jnp.diff(x, 2)
+
+        return jh.minimize(lambda x: jnp.sum((x - y) ** 2), jnp.ones(n), zero=second_differences, jit=False).x
+
+    with jax.enable_x64(dtype == "float64"):
+        slopes = jax.jacfwd(fitted)(jnp.sin(jnp.linspace(0, 3, n)))
+    assert_allclose(slopes, lines @ np.linalg.pinv(lines), atol=1e-3 if dtype == "float32" else 1e-9)
+
+
 def test_the_derivatives_of_a_failure_are_nan():
     assert np.isnan(jax.grad(lambda t: jh.minimize(jnp.square, 1.0, nonnegative=lambda x: (x - t, -x)).x)(1.0))
 
@@ -384,6 +467,15 @@ def test_as_scipy_replaces_slsqp(form, options):
     assert res.success and res.status == 0 and res.maxcv < 1e-6 and len(seen) == res.nit
     assert_allclose(res.fun, expected.fun, rtol=1e-7)
     assert run(jh.as_scipy(**options), options={"maxiter": 0}).status == 9
+
+
+def test_as_scipy_orders_the_multipliers_as_slsqp_does():
+    constraints = [
+        scipy.optimize.LinearConstraint(np.eye(4)[:2], [-np.inf, 2], [-1, np.inf]),
+        scipy.optimize.LinearConstraint(np.eye(4)[2:], [3, 4], [np.inf, 4]),
+    ]
+    res = scipy.optimize.minimize(lambda x: x @ x / 2, np.ones(4), method=jh.as_scipy(), constraints=constraints)
+    assert_allclose(res.multipliers, [4, 2, 1, 3], atol=1e-5)
 
 
 def test_as_scipy_reports_a_contradiction_as_slsqp_does():

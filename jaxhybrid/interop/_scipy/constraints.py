@@ -42,6 +42,12 @@ def _as_range(constraint: Any) -> _Range:
     return _Range(lambda x: constraint["fun"](x, *args), with_args, 0, 0 if kind == "eq" else np.inf)
 
 
+def _joined(limits: list[Any], sizes: list[int]) -> np.ndarray:
+    """One limit for each value of each constraint."""
+    parts = [np.broadcast_to(np.ravel(limit), size) for limit, size in zip(limits, sizes, strict=True)]
+    return np.concatenate(parts).astype(float)
+
+
 class HostConstraints:
     """x → (c, J) in float64. J is sparse if the caller's Jacobians all are."""
 
@@ -55,24 +61,25 @@ class HostConstraints:
             for value in values
         )
 
-        pairs = list(zip(self._ranges, values, strict=True))
-        lower = np.concatenate([np.broadcast_to(np.ravel(each.lower), value.size) for each, value in pairs]).astype(
-            float
-        )
-        upper = np.concatenate([np.broadcast_to(np.ravel(each.upper), value.size) for each, value in pairs]).astype(
-            float
-        )
+        sizes = [value.size for value in values]
+        lower = _joined([each.lower for each in self._ranges], sizes)
+        upper = _joined([each.upper for each in self._ranges], sizes)
         if not np.all(lower <= upper):
             raise ValueError("A constraint's `lb` lies above its `ub`, or one of them is NaN.")
         is_equality = lower == upper
-        groups = [
-            np.flatnonzero(flags)
-            for flags in (is_equality, ~is_equality & (lower > -np.inf), ~is_equality & (upper < np.inf))
-        ]
-        self._places = np.concatenate(groups)
-        self._signs = np.repeat([1.0, 1.0, -1.0], [len(group) for group in groups])
+        equalities = np.flatnonzero(is_equality)
+        from_below = np.flatnonzero(~is_equality & (lower > -np.inf))
+        from_above = np.flatnonzero(~is_equality & (upper < np.inf))
+
+        # SLSQP's order of the inequalities: by constraint, and within each the lower limits first.
+        inequalities = np.concatenate([from_below, from_above])
+        signs = np.repeat([1.0, -1.0], [len(from_below), len(from_above)])
+        owners = np.repeat(np.arange(len(sizes)), sizes)
+        order = np.argsort(owners[inequalities], kind="stable")
+        self._places = np.concatenate([equalities, inequalities[order]])
+        self._signs = np.concatenate([np.ones(len(equalities)), signs[order]])
         self._limits = np.where(self._signs > 0, lower[self._places], upper[self._places])
-        self.equalities = len(groups[0])
+        self.equalities = len(equalities)
         self.count = len(self._places)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
