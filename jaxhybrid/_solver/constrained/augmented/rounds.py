@@ -58,7 +58,7 @@ def initial_state(settings: Settings, x: Array, aux: Any, limits: Box | None) ->
         wanted_error=unknown,
         ending=Ending(xp.int32(Status.RUNNING), unknown, unknown, xp.bool_(False)),
         is_restoring=xp.bool_(False),
-        restoration=Restoration(c + 1, c != 0, zeros != 0),
+        restoration=Restoration(tolerances=c + 1, is_held=c != 0, is_pinned=zeros != 0),
         rounds=count,
         reason=xp.int32(Reason.UNKNOWN),
         nit=count,
@@ -165,14 +165,18 @@ def _with_next_multipliers(
 
 
 def _with_restoration_planned(settings: Settings, state: AugmentedState) -> AugmentedState:
-    """The last one is to find any feasible point. Others hold what is active, so that x stays near."""
+    """The last one is to find any feasible point. Others keep x near, and on the bounds that press it.
+
+    Every second one also holds the active inequalities. That keeps x nearer still, but too many may be active.
+    """
     rows = settings.rows
     home = state.home
-    holds = ~verdict.is_last_chance(settings, state)
+    stays_near = ~verdict.is_last_chance(settings, state)
+    has_held = any_of(state.restoration.is_held & ~rows.is_equality)
     restoration = Restoration(
         tolerances=rows.share_if_exact * positive_or(probes.extents(state), state.start_responses),
-        is_held=rows.is_equality | (holds & (home.estimates > 0)),
-        is_pinned=holds & (off_bounds(home.slopes, home.x, state.bounds) != home.slopes),
+        is_held=rows.is_equality | (stays_near & ~has_held & (home.estimates > 0)),
+        is_pinned=stays_near & (off_bounds(home.slopes, home.x, state.bounds) != home.slopes),
     )
     return state._replace(restoration=restoration)
 

@@ -45,8 +45,9 @@ def is_stiffest(settings: Settings, state: AugmentedState) -> Array:
     return (state.stiffness >= most) & outweighs_f
 
 
-def _has_succeeded(state: AugmentedState) -> Array:
-    return xp.is_among(state.inner.status, (Status.CONVERGED, Status.PRECISION))
+def _is_success(status: Array) -> Array:
+    """`PRECISION` ends a round that is at its minimum, but cannot meet the caller's `gtol`."""
+    return xp.is_among(status, (Status.CONVERGED, Status.PRECISION))
 
 
 def _is_stationary(settings: Settings, state: AugmentedState) -> Array:
@@ -63,7 +64,7 @@ def ending(settings: Settings, state: AugmentedState) -> Ending:
     """Of a usual round. If that has run to its end, it has had its solver's whole verdict, with a second opinion."""
     eps = settings.rows.eps
     found = settings.descent.outcome(state.inner, nan)
-    status = xp.code(_has_succeeded(state), found.status, Status.NO_PROGRESS)
+    status = xp.code(_is_success(found.status), found.status, Status.NO_PROGRESS)
     if settings.stopping.gtol is None:
         status = xp.code(_is_stationary(settings, state), status, Status.NO_PROGRESS)
         status = xp.code(residual(state) < eps**_POWER_IF_BALANCED * probes.slope_of_f(state), Status.CONVERGED, status)
@@ -92,9 +93,8 @@ def after_round(settings: Settings, state: AugmentedState, is_slow: Array) -> tu
 
     shifts = goals.shifts(settings, state, state.home.c)
     likely_gap = dot(state.weights * shifts, shifts) / 2
-    has_succeeded = xp.is_among(state.ending.status, (Status.CONVERGED, Status.PRECISION))
     is_lost = likely_gap <= _ROUNDINGS * settings.rows.eps * abs(state.fun)
-    has_stalled = has_succeeded & (is_slow | is_lost) & (likely_gap <= _allowed_gap(settings, state))
+    has_stalled = _is_success(state.ending.status) & (is_slow | is_lost) & (likely_gap <= _allowed_gap(settings, state))
     is_hopeless = (is_slow & is_stiffest(settings, state)) | (state.rounds >= _MOST_ROUNDS)
     return status, has_stalled | is_hopeless
 
@@ -110,12 +110,12 @@ def after_restoration(settings: Settings, state: AugmentedState) -> Array:
 
     gap = home.fun - origin.fun - goals.augmentation(settings, state, origin.c)
     is_minimum = (abs(gap) <= _allowed_gap(settings, state)) & _is_stationary(settings, state)
-    is_final = xp.is_among(state.ending.status, (Status.CONVERGED, Status.PRECISION)) & is_met & is_minimum
+    is_final = _is_success(state.ending.status) & is_met & is_minimum
 
     is_far = any_of(violations > rows.eps**_POWER_IF_INFEASIBLE * state.responses)
     is_hopeless = is_last_chance(settings, state.with_home(origin))
     is_held_back = is_held & ~rows.is_equality & (home.c > tolerances)
     has_held_too_much = any_of(is_held_back) | any_of(is_pinned)
-    is_infeasible = ~is_met & ~has_held_too_much & (_has_succeeded(state) | (is_far & is_hopeless))
+    is_infeasible = ~is_met & ~has_held_too_much & (_is_success(state.inner.status) | (is_far & is_hopeless))
     status = xp.code(is_hopeless, Status.NO_PROGRESS, Status.RUNNING)
     return xp.code(is_final, state.ending.status, xp.code(is_infeasible, Status.INFEASIBLE, status))
