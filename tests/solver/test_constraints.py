@@ -107,8 +107,9 @@ def test_steering_from_rest(solve):
 
     res = solve(lambda x: jnp.mean(x[2] ** 2), np.zeros((3, steps)), zero=dynamics)
     effects = np.stack([np.arange(steps)[::-1] / steps**2, np.full(steps, 1 / steps)])
-    assert res.success
-    assert_allclose(res.x[2], np.linalg.pinv(effects) @ [1, 0], atol=10 * solve.tolerance + 1e-4)
+    forces = np.linalg.pinv(effects) @ [1, 0]
+    assert res.success and res.violation < solve.tolerance / 100
+    assert_allclose(res.fun, np.mean(forces**2), rtol=solve.tolerance / 10)
 
 
 ROWS = np.array([0.2, 0.3, 0.5])
