@@ -58,7 +58,7 @@ def _first_table(entry: Entry) -> Table:
 
 
 def headline(entries: Mapping[str, Entry]) -> list[Table]:
-    """The README's summary of three benchmarks."""
+    """The README's summary of the main benchmarks."""
     cutest = _first_table(entries["cutest"])
     solved, evaluations, _ = zip(*(cutest.cells_after(name)[0] for name in _HEADLINE_SOLVERS), strict=True)
     robustness = figures.table(
@@ -75,7 +75,15 @@ def headline(entries: Mapping[str, Entry]) -> list[Table]:
         ratios = [row[1:] for row in _first_table(entries["speed"]).cells_after(work)]
         rows.append((title, f"{np.exp(np.mean(np.log(np.array(ratios, float)))):.1f}"))
     title = f"Against the quicker of optax and optimistix, on JAX {entries['speed'].jax} and two CPU cores"
-    return [robustness, figures.table((title, "Times faster (geometric mean)"), rows)]
+    speed = figures.table((title, "Times faster (geometric mean)"), rows)
+    return [robustness, _headline_of_constraints(entries["constraints"]), speed]
+
+
+def _headline_of_constraints(entry: Entry) -> Table:
+    table = _first_table(entry)
+    solvers = "jaxhybrid", "SciPy SLSQP"
+    columns = [table.cells_after(solver)[0] for solver in solvers]
+    return figures.table(("Small constrained CUTEst problems", *solvers), zip(table.header[1:], *columns, strict=True))
 
 
 def filled(page: Path, entries: Mapping[str, Entry]) -> str:

@@ -84,13 +84,16 @@ def test_the_headline_takes_geometric_means():
     def entry(*rows):
         return Entry("", "0.9.1", "", "", ["A title", figures.table("", rows)], has_picture=False)
 
+    constrained = figures.table(["", "Solved"], [["jaxhybrid", 3], ["In float32", 2], ["SciPy SLSQP", 1]])
     works = render._HEADLINE_SPEEDS.values()
     entries = {
         "cutest": entry(*([name, 1, 2, ""] for name in render._HEADLINE_SOLVERS)),
+        "constraints": Entry("", "", "", "", [constrained], has_picture=False),
         "first-answer": entry(["Geometric mean", "", 2.5, 0.9]),
         "speed": entry(*([work, n, *ratios] for work in works for n, ratios in ((2, (1, 2)), (10, (4, 32))))),
     }
-    _, speeds = render.headline(entries)
+    _, constraints, speeds = render.headline(entries)
+    assert constraints.rows == [["Solved", "3", "1"]]
     assert "JAX 0.9.1" in speeds.header[0]
     assert [row[1] for row in speeds.rows] == ["2.5", "4.0", "4.0", "4.0"]
 
