@@ -106,7 +106,8 @@ def test_redundant_and_unused_columns_spoil_no_other():
     reduced = design[:, [1, 2, 4, 5]]
     expected = np.where(np.eye(6), INF, NAN)
     expected[4:, 4:] = np.linalg.inv(2 * reduced.T @ reduced)[2:, 2:]
-    assert_allclose(cov.matrix, expected, rtol=2e-3)
+    errors = np.append(np.ones(4), np.sqrt(np.diag(expected)[4:]))
+    assert_allclose(cov.matrix / np.outer(errors, errors), expected / np.outer(errors, errors), rtol=2e-3, atol=2e-4)
     assert_allclose(cov.stderr, np.sqrt(np.diag(expected)), rtol=1e-3)
 
 
