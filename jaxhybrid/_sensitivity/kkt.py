@@ -3,13 +3,12 @@
 That matrix is symmetric but indefinite, and singular if constraints are redundant. It is solved by least squares.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhybrid._arrays import dot, largest, matvec, norm, vecmat
+from jaxhybrid._arrays import dot, largest, matvec, norm, vecmat, xp
 from jaxhybrid._sensitivity.hessian import PRODUCTS_AT_ONCE, Inverse, Operator
 from jaxhybrid._sensitivity.scatter import scattered
 
@@ -28,8 +27,6 @@ _POWER_IF_FLAT = 0.75
 _POWER_IF_SOLVED = 0.8
 _POWER_IF_SMALL = 1 / 3
 _ITERATIONS_PER_ROW = 10
-
-_multiply = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def inverse(product: Operator, z: Array, n: int, eps: float) -> Inverse:
@@ -75,9 +72,9 @@ def _formed(product: Operator, z: Array, n: int, eps: float) -> Inverse:
     inverse_gains = jnp.where(is_tangent, 0, 1 / gains)
 
     tangents = jnp.where(is_tangent[:, None], moves, 0)
-    reduced = _multiply(_multiply(tangents, hessian), tangents.T) + jnp.diag(~is_tangent).astype(z.dtype)
+    reduced = xp.matmul(xp.matmul(tangents, hessian), tangents.T) + jnp.diag(~is_tangent).astype(z.dtype)
     curvatures, vectors = jnp.linalg.eigh(reduced)
-    axes = _multiply(vectors.T, tangents)
+    axes = xp.matmul(vectors.T, tangents)
     is_flat = abs(curvatures) <= eps**_POWER_IF_FLAT
 
     def across(demands: Array) -> Array:

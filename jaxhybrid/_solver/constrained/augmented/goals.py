@@ -46,7 +46,7 @@ def to_multiply(settings: Settings, state: AugmentedState, c: Array) -> Array:
 
 def value_and_slopes(settings: Settings, state: AugmentedState, new: Parts, product: Array) -> tuple[Array, Array]:
     left = excesses(state, new.c)
-    usual = new.fun + augmentation(settings, state, new.c), new.g - product
+    usual = new.fun + augmentation(settings, state, new.c), new.slopes
     # A point where f is not finite is of no use, however feasible it is.
     if_restoring = dot(left, left) / 2 + 0 * new.fun, -product
     return xp.select(state.is_restoring, if_restoring, usual)

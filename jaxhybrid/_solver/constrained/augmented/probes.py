@@ -8,7 +8,7 @@ from jaxhybrid._solver.constrained.rows import clipped, positive_or, sizes_at_st
 
 # There are this many probes, and each moves the unknowns by up to this share of their sizes. With three, some of a
 # thousand constraints seem by chance to respond fifty times less than they do, and get far too stiff a penalty.
-# With a share of 0.01, the curvature of a constraint on the differences of many unknowns passes for a response.
+# A long probe would take the curvature of a constraint for its response.
 COUNT = 8
 _LENGTH = 3e-4
 _PRIME = 10_007
@@ -20,10 +20,15 @@ def are_done(state: AugmentedState) -> Array:
     return state.probes >= COUNT
 
 
+def first(state: AugmentedState) -> Array:
+    """After a round. A restoration has not seen the gradient of the Lagrangian, so home itself is evaluated first."""
+    return xp.code(state.is_restoring, -1, 0)
+
+
 def sizes(state: AugmentedState) -> Array:
     """Of the unknowns. Before the first round, a zero counts as one."""
-    first = sizes_at_start(state.home.x, state.bounds)
-    return xp.where(state.rounds == 0, first, xp.maximum(abs(state.home.x), state.least_sizes))
+    at_start = sizes_at_start(state.home.x, state.bounds)
+    return xp.where(state.rounds == 0, at_start, xp.maximum(abs(state.home.x), state.least_sizes))
 
 
 def slope_of_f(state: AugmentedState) -> Array:

@@ -99,19 +99,17 @@ def _after_pass(settings: Settings, state: AugmentedState, new: Parts, product: 
     is_cut_short = has_moved & (_is_good_enough(settings, state) | _has_run_away(settings, state))
     is_restored = largest(goals.excesses(state, state.home.c)) <= 1
     has_ended = ~inner.running | xp.where(state.is_restoring, is_restored, is_cut_short)
-    return xp.select(has_ended, after_end(state), state)
+    return state._replace(probes=xp.code(has_ended, probes.first(state), state.probes))
 
 
-def after_end(state: AugmentedState) -> AugmentedState:
-    """Ask for the probes. A restoration has not seen the gradient of the Lagrangian, so it first asks for that."""
-    return state._replace(probes=xp.code(state.is_restoring, -1, 0))
+def _is_on_course(settings: Settings, state: AugmentedState) -> Array:
+    return goals.error_at(settings, state, state.home) <= state.wanted_error
 
 
 def _is_good_enough(settings: Settings, state: AugmentedState) -> Array:
     """For the next multipliers. A round that may be the last is never cut short."""
     next_change = largest(state.weights * goals.shifts(settings, state, state.home.c) * state.responses)
-    is_on_course = goals.error_at(settings, state, state.home) <= state.wanted_error
-    limit = xp.where(is_on_course, _ROUGH * next_change, _ROUGH_IF_SLOW * next_change)
+    limit = xp.where(_is_on_course(settings, state), _ROUGH * next_change, _ROUGH_IF_SLOW * next_change)
     may_be_last = verdict.is_tight(settings, state) | verdict.is_stiffest(settings, state)
     return (verdict.residual(state) <= limit) & ~may_be_last
 
@@ -135,13 +133,12 @@ def _between_rounds(settings: Settings, state: AugmentedState) -> AugmentedState
 
     state = judged.with_home(xp.select(was_restoring, state.origin, state.home))
     state = xp.select(is_first, probes.with_first_penalties(state), probes.with_responses_corrected(state))
-    error = goals.error_at(settings, state, state.home)
     has_run_away = ~is_first & _has_run_away(settings, state)
-    is_slow = ~is_first & ~(error <= state.wanted_error)
+    is_slow = ~is_first & ~_is_on_course(settings, state)
     status, wants_restoration = verdict.after_round(settings, state, is_slow)
     status = xp.code(is_first, Status.RUNNING, xp.code(was_restoring, if_restored, status))
 
-    usual = _with_next_multipliers(settings, state, is_first | has_run_away, has_run_away, is_slow)
+    usual = _with_next_multipliers(settings, state, has_run_away, is_slow)
     is_restoring = wants_restoration & ~was_restoring & ~is_first
     state = xp.select(is_restoring, _with_restoration_planned(settings, state), usual)
     is_warm = ~(is_first | has_run_away | was_restoring | is_restoring)
@@ -153,13 +150,14 @@ def _between_rounds(settings: Settings, state: AugmentedState) -> AugmentedState
 
 
 def _with_next_multipliers(
-    settings: Settings, state: AugmentedState, has_taught_nothing: Array, has_run_away: Array, is_slow: Array
+    settings: Settings, state: AugmentedState, has_run_away: Array, is_slow: Array
 ) -> AugmentedState:
     """And the next penalties. A round that has run away is made again with stiffer ones."""
     may_stiffen = ~verdict.is_tight(settings, state) & ~verdict.is_stiffest(settings, state)
     stiffness = xp.where(has_run_away | (is_slow & may_stiffen), _STIFFER * state.stiffness, state.stiffness)
     wanted_error = _ENOUGH_PROGRESS * goals.error_at(settings, state, state.home)
     taught = probes.with_slope_corrected(state)._replace(multipliers=state.home.estimates, wanted_error=wanted_error)
+    has_taught_nothing = (state.rounds == 0) | has_run_away
     state = xp.select(has_taught_nothing, state, taught)._replace(stiffness=stiffness)
     return state.with_home(xp.select(has_run_away, state.origin, state.home))
 

@@ -7,11 +7,10 @@ from typing import Any, NoReturn, Self
 import jax
 from jax import Array
 
-from jaxhybrid._arrays import any_of, dot, lockstep, norm, xp
+from jaxhybrid._arrays import any_of, dot, lockstep, xp
 from jaxhybrid._methods.tailoring import stopping_in_precision
-from jaxhybrid._solver.constrained.augmented import goals, probes, rounds
+from jaxhybrid._solver.constrained.augmented import goals, probes, rounds, verdict
 from jaxhybrid._solver.constrained.augmented.state import AugmentedState, Parts, Settings
-from jaxhybrid._solver.constrained.rows import off_bounds
 from jaxhybrid._solver.protocol import Box, Needs, Outcome, Position, Start, on_bounds
 from jaxhybrid._solver.status import PAUSED, Status
 from jaxhybrid._solver.terms import Terms
@@ -63,8 +62,13 @@ class AugmentedLagrangian:
         is_premature = state.terms.ended_too_soon(self.settings.stopping, state.status, state.reason, gnorm)
         goes_on = is_premature | xp.is_among(state.status, PAUSED)
         inner = self.settings.descent.resume(state.inner, None)
-        state = xp.select(probes.are_done(state) & ~inner.running & goes_on, rounds.after_end(state), state)
-        state = state._replace(inner=inner, status=xp.code(goes_on, Status.RUNNING, state.status), terms=None)
+        has_round_ended = probes.are_done(state) & ~inner.running
+        state = state._replace(
+            inner=inner,
+            probes=xp.code(has_round_ended & goes_on, probes.first(state), state.probes),
+            status=xp.code(goes_on, Status.RUNNING, state.status),
+            terms=None,
+        )
         state = rounds.within_budget(self.settings, state)
         if limits is None or state.bounds is None:
             return state
@@ -99,7 +103,7 @@ class AugmentedLagrangian:
 
     def position(self, state: AugmentedState) -> Position:
         home = state.home
-        return Position(home.x, home.fun, home.g, norm(off_bounds(home.slopes, home.x, state.bounds)))
+        return Position(home.x, home.fun, home.g, verdict.projected_norm(state))
 
     def outcome(self, state: AugmentedState, unknown: float) -> Outcome:
         home = state.home

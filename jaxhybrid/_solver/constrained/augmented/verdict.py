@@ -25,6 +25,11 @@ _ROUNDINGS = 10
 _POWER_IF_INFEASIBLE = 0.3
 
 
+def projected_norm(state: AugmentedState) -> Array:
+    """Of the Lagrangian's gradient at the last iterate."""
+    return norm(off_bounds(state.home.slopes, state.home.x, state.bounds))
+
+
 def residual(state: AugmentedState) -> Array:
     """The most by which one unknown changes the Lagrangian, if it moves by its size."""
     return largest(off_bounds(state.home.slopes, state.home.x, state.bounds) * probes.sizes(state))
@@ -54,7 +59,7 @@ def _is_stationary(settings: Settings, state: AugmentedState) -> Array:
     """A loose test, for a round that has ended only because the rounding of the penalties hides the slope of f."""
     home = state.home
     if (gtol := settings.stopping.gtol) is not None:
-        return norm(off_bounds(home.slopes, home.x, state.bounds)) <= gtol
+        return projected_norm(state) <= gtol
     share = settings.rows.eps**_POWER_IF_STATIONARY
     terms = probes.slope_of_f(state) + xp.minimum(abs(home.fun), state.start_slope) + share * state.start_slope
     return residual(state) <= share * terms
